@@ -1,0 +1,1 @@
+from fem_trace.core.errors import TraceError, TraceWarning

@@ -1,0 +1,64 @@
+"""Everything that fem_trace raises or warns of."""
+
+import importlib
+import os
+import sys
+import warnings
+from types import ModuleType
+
+
+class TraceError(Exception):
+    """Base class of every error that fem_trace raises. All ranks raise it together."""
+
+
+class InputError(TraceError, ValueError):
+    """An argument has a value that makes no sense."""
+
+
+class InputTypeError(TraceError, TypeError, ValueError):
+    """An argument is the wrong kind of object."""
+
+
+class NotPositiveError(InputError):
+    """A method that needs a positive operator met one that is not."""
+
+
+class SolveError(TraceError, RuntimeError):
+    """A solve failed, diverged or gave values that are not finite."""
+
+
+class SingularError(SolveError, ValueError):
+    """A matrix has no inverse."""
+
+
+class CheckpointError(InputError):
+    """A stored file is damaged or belongs to another run."""
+
+
+class MissingPackageError(TraceError, ImportError):
+    """A feature needs a package that is not installed."""
+
+
+class TraceWarning(UserWarning):
+    """A result stands, but is less accurate or slower than the call suggests."""
+
+
+def warn(message: str) -> None:
+    """Issue a `TraceWarning` that points at the first caller outside the package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TraceWarning, stacklevel=level)
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import an optional module, or say which package `purpose` is missing."""
+    try:
+        return importlib.import_module(module)
+    except (ImportError, OSError) as error:
+        package = module.partition(".")[0]
+        raise MissingPackageError(
+            f"{purpose} needs the package {package}, which cannot be imported ({error}). "
+            f"Install it with 'pip install {package}'."
+        ) from error

@@ -1,0 +1,1 @@
+"""Trace estimators that know no discretization: NumPy and SciPy only."""

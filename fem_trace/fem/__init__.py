@@ -1,0 +1,1 @@
+"""L² spaces, operators and probes on Firedrake meshes."""

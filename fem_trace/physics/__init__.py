@@ -1,0 +1,1 @@
+"""Applications: the density of states and the mean field intensity."""
