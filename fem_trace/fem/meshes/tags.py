@@ -1,0 +1,181 @@
+"""The names and tags of a mesh's physical groups.
+
+A name is kept as the title of an empty DMPlex label. Labels follow a mesh through
+distribution, refinement and a change of coordinates, so the names do too.
+"""
+
+import unicodedata
+from collections.abc import Iterable
+from numbers import Integral
+from typing import NamedTuple
+from urllib.parse import quote, unquote
+
+from firedrake import MeshGeometry
+from firedrake.petsc import PETSc
+
+from fem_trace.core.errors import InputError, InputTypeError
+
+CELL_LABEL = "Cell Sets"
+FACET_LABEL = "Face Sets"
+_NAME_PREFIX = "gmsh_group:"
+
+
+class Group(NamedTuple):
+    """A named physical group."""
+
+    dim: int
+    tag: int
+    name: str
+
+
+def attach_names(plex: PETSc.DMPlex, groups: Iterable[Group]) -> None:
+    """Record group names on a DMPlex. Every rank must give the same ones."""
+    for dim, tag, name in groups:
+        plex.createLabel(f"{_NAME_PREFIX}{dim}:{tag}:{quote(name, safe='')}")
+
+
+def mesh_tags(mesh: MeshGeometry, *names: str) -> tuple[int, ...]:
+    """Look up the integer tags of named Gmsh groups, for `dx`, `ds` and `DirichletBC`.
+
+    Every rank of the mesh must make the call.
+
+    Parameters
+    ----------
+    mesh
+        A mesh from `read_mesh`, or one derived from it, such as a level of a `MeshHierarchy`.
+    *names
+        Names of groups of cells, or of groups of facets.
+
+    Returns
+    -------
+    tuple of int
+        The tags in the order of `names`, each once.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown or its group is empty, or if cell and facet groups are mixed.
+
+    Examples
+    --------
+    >>> mesh = read_mesh("meshes/disk.msh")
+    >>> mesh_tags(mesh, "dielectric", "air")
+    (1, 2)
+    """
+    wanted = _flatten(names)
+    if not wanted or not all(isinstance(name, str) for name in wanted):
+        raise InputTypeError(f"mesh_tags takes a mesh and one or more group names, not {names!r}.")
+    catalogue = _Catalogue(mesh)
+    found = [catalogue.find(str(name)) for name in wanted]
+    groups = [group for matches in found for group in matches]
+    if len({group.dim for group in groups}) > 1:
+        # Gmsh numbers each dimension apart, so such tags would select the wrong entities.
+        raise InputError(
+            f"{', '.join(map(repr, wanted))} would mix groups of cells and of facets. Ask for one "
+            f"kind at a time, or use the integer tags. {catalogue.describe()}"
+        )
+    return tuple(dict.fromkeys(group.tag for group in groups))
+
+
+def cell_tags(mesh: MeshGeometry, tag: object) -> tuple[int, ...]:
+    """Turn a tag, a group name or a list of those into tags that some cell has.
+
+    Collective. Each tag is returned once, but groups may share cells, and `dx` over
+    several tags then counts those cells more than once.
+    """
+    wanted = _flatten([tag])
+    if not wanted:
+        raise InputError("The list of cell tags is empty. Give at least one tag or group name.")
+    catalogue = _Catalogue(mesh)
+    tags: list[int] = []
+    for item in wanted:
+        if isinstance(item, str):
+            cells = [group.tag for group in catalogue.find(item) if group.dim == catalogue.dim]
+            if not cells:
+                raise InputError(
+                    f"{item!r} is a group of facets, not of cells. {catalogue.describe()}"
+                )
+            tags += cells
+        elif isinstance(item, Integral) and not isinstance(item, bool):
+            if item not in catalogue.tags[catalogue.dim]:
+                raise InputError(f"The mesh has no cell with tag {item}. {catalogue.describe()}")
+            tags.append(int(item))
+        else:
+            raise InputTypeError(f"A cell tag is an integer or a group name, not {item!r}.")
+    return tuple(dict.fromkeys(tags))
+
+
+class _Catalogue:
+    """The groups of a mesh, and by dimension the tags in use on any rank."""
+
+    def __init__(self, mesh: MeshGeometry) -> None:
+        if not isinstance(mesh, MeshGeometry):
+            raise InputTypeError(f"Expected a Firedrake mesh, not {type(mesh).__name__}.")
+        plex = mesh.topology_dm
+        self.dim: int = plex.getDimension()
+        self.groups = sorted(_attached_names(plex))
+        local = _tags_in_use(plex, CELL_LABEL), _tags_in_use(plex, FACET_LABEL)
+        cells, facets = zip(*mesh.comm.allgather(local), strict=True)
+        self.tags: dict[int, set[int]] = {
+            self.dim: set().union(*cells),
+            self.dim - 1: set().union(*facets),
+        }
+
+    def find(self, name: str) -> list[Group]:
+        """Return the cell and facet groups of that name that are not empty."""
+        named = [group for group in self.groups if _canonical(group.name) == _canonical(name)]
+        if not named:
+            raise InputError(f"The mesh has no group named {name!r}. {self.describe()}")
+        usable = [group for group in named if group.dim in self.tags]
+        if not usable:
+            raise InputError(
+                f"The group {name!r} has dimension {named[0].dim}, so it holds neither cells nor "
+                f"facets of this {self.dim}D mesh. {self.describe()}"
+            )
+        filled = [group for group in usable if group.tag in self.tags[group.dim]]
+        if not filled:
+            raise InputError(
+                f"The group {name!r} is named in the file, but no cell or facet belongs to it. "
+                "With 'Save all elements' (Mesh.SaveAll), format 2.2 loses all groups: turn that "
+                f"off, or save in format 4.1. {self.describe()}"
+            )
+        return filled
+
+    def describe(self) -> str:
+        """List the tags in use, with their names."""
+        return (
+            f"Cell tags: {self._listing(self.dim)}. Facet tags: {self._listing(self.dim - 1)}."
+        )
+
+    def _listing(self, dim: int) -> str:
+        names = {group.tag: f" ({group.name!r})" for group in self.groups if group.dim == dim}
+        return ", ".join(f"{tag}{names.get(tag, '')}" for tag in sorted(self.tags[dim])) or "none"
+
+
+def _attached_names(plex: PETSc.DMPlex) -> Iterable[Group]:
+    for index in range(plex.getNumLabels()):
+        title = plex.getLabelName(index)
+        if title.startswith(_NAME_PREFIX):
+            _, dim, tag, name = title.split(":")
+            yield Group(int(dim), int(tag), unquote(name))
+
+
+def _tags_in_use(plex: PETSc.DMPlex, label: str) -> list[int]:
+    if not plex.hasLabel(label):
+        return []
+    values = plex.getLabelIdIS(label)
+    tags = [tag for tag in values.getIndices().tolist() if plex.getStratumSize(label, tag)]
+    values.destroy()
+    return tags
+
+
+def _canonical(name: str) -> str:
+    """Unify the two spellings that Unicode has for an accented letter."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _flatten(items: Iterable[object]) -> list[object]:
+    flat: list[object] = []
+    for item in items:
+        flat += _flatten(item) if isinstance(item, list | tuple) else [item]
+    return flat
