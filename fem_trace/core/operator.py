@@ -1,0 +1,59 @@
+"""What an estimator sees of an operator and of a Gaussian process."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from fem_trace.core.quasimatrix import Array, Quasimatrix, Space
+
+
+class BlockOperator(ABC):
+    """A linear operator F on `space`, applied to blocks of functions.
+
+    Attributes
+    ----------
+    hermitian, positive : bool
+        Whether F is known to be self-adjoint in L², and positive semidefinite as well.
+    real_trace : bool
+        Whether the trace is known to be real although F may not be Hermitian.
+    accuracy : float
+        The relative error of one product.
+    solves : int
+        The PDE solves made so far.
+    """
+
+    space: Space
+    hermitian: bool = False
+    positive: bool = False
+    real_trace: bool = False
+    accuracy: float = 1e-14
+    solves: int = 0
+
+    @abstractmethod
+    def apply(self, block: Quasimatrix) -> Quasimatrix:
+        """F · block, as coefficients."""
+
+    def image(self, block: Quasimatrix) -> Array:
+        """What `form` needs to know of a block, column by column: B · block if F = BᴴB."""
+        return self.apply(block).array
+
+    def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
+        """leftᴴ · F · right, from the images of the two blocks and with no further solve."""
+        return left.inner(Quasimatrix(self.space, right_image))
+
+
+class Sampler(Protocol):
+    """An endless sequence of independent draws of a Gaussian process, as loads."""
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the covariance is the identity."""
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the draws are circularly symmetric complex, not real."""
+
+    def draw(self, indices: range) -> Quasimatrix:
+        """Some of the draws. Each depends on its index alone."""
+
+    def draw_white(self, indices: range) -> Quasimatrix:
+        """The white noise that those draws are smoothed from."""

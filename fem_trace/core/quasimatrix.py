@@ -1,0 +1,112 @@
+"""Blocks of functions in L², whatever their discretization."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.blas import get_blas_funcs
+
+Array = NDArray[Any]
+
+# Columns handled at a time: enough for level-3 BLAS and block solves, and small beside a sketch.
+BLOCK = 32
+
+
+class Space(Protocol):
+    """A finite-dimensional subspace of L², whose unknowns may be spread over processes."""
+
+    @property
+    def dim(self) -> int:
+        """The number of unknowns on all processes."""
+
+    @property
+    def rows(self) -> range:
+        """The unknowns that this process holds."""
+
+    def to_load(self, coefficients: Array) -> Array:
+        """Multiply by the mass matrix."""
+
+    def sum(self, local: Array) -> Array:
+        """Add a small array over the processes."""
+
+
+def gram(left: Array, right: Array) -> Array:
+    """leftᴴ · right, without a conjugated copy."""
+    if left.size == 0 or right.size == 0:
+        return np.zeros((left.shape[1], right.shape[1]), np.result_type(left, right))
+    return get_blas_funcs("gemm", (left, right))(1.0, left, right, trans_a=2)
+
+
+def append_columns(left: Array, right: Array) -> Array:
+    """[left | right] in column-major order. A `left` without columns may have any height."""
+    if left.shape[1] == 0:
+        return right
+    return np.concatenate([left.T, right.T]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Quasimatrix:
+    """Functions side by side, as the columns of `array`.
+
+    A column holds a function's coefficients or, if `is_load`, its inner products with the
+    basis. White noise is cheap to draw only as a load, and a solve takes one directly, so
+    keeping the two apart saves every solve with the mass matrix.
+    """
+
+    space: Space
+    array: Array
+    is_load: bool = False
+
+    @classmethod
+    def empty(cls, space: Space, is_load: bool = False) -> Quasimatrix:
+        return cls(space, np.zeros((len(space.rows), 0)), is_load)
+
+    def with_array(self, array: Array) -> Quasimatrix:
+        return Quasimatrix(self.space, array, self.is_load)
+
+    def __len__(self) -> int:
+        return self.array.shape[1]
+
+    def __getitem__(self, columns: slice) -> Quasimatrix:
+        return self.with_array(self.array[:, columns])
+
+    def __matmul__(self, matrix: Array) -> Quasimatrix:
+        return self.with_array((matrix.T @ self.array.T).T)
+
+    def __sub__(self, other: Quasimatrix) -> Quasimatrix:
+        if self.is_load != other.is_load:
+            return self.as_load() - other.as_load()
+        return self.with_array(self.array - other.array)
+
+    def append(self, other: Quasimatrix) -> Quasimatrix:
+        other = other.as_load() if self.is_load else other
+        return self.with_array(append_columns(self.array, other.array))
+
+    def as_load(self) -> Quasimatrix:
+        if self.is_load:
+            return self
+        return Quasimatrix(self.space, self.space.to_load(self.array), is_load=True)
+
+    def inner(self, other: Quasimatrix) -> Array:
+        """The matrix of L² inner products, selfᴴ · other."""
+        if self.is_load and other.is_load:
+            raise TypeError("The inner product of two loads needs the inverse mass matrix.")
+        if self.is_load or other.is_load or len(self) * len(other) == 0:
+            return self.space.sum(gram(self.array, other.array))
+        if len(self) < len(other):
+            return other.inner(self).conj().T
+        parts = [gram(self.array, other[part].as_load().array) for part in blocks(len(other))]
+        return self.space.sum(np.hstack(parts))
+
+
+def blocks(count: int, width: int = BLOCK) -> list[slice]:
+    """Split range(count) into slices of at most `width`."""
+    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
+
+
+def unit_columns(space: Space, indices: range) -> Array:
+    """This process's rows of some columns of the identity matrix."""
+    return np.equal.outer(np.array(indices), np.array(space.rows)).T.astype(float)

@@ -1,0 +1,126 @@
+"""Results as versioned JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fem_trace.core.errors import InputError
+
+FORMAT = "fem_trace.result"
+FORMAT_VERSION = 1
+MAX_BYTES = 2**28
+
+PathLike = str | os.PathLike[str]
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The installed versions of the packages that shape a result."""
+    found = {}
+    for package in ("fem_trace", "firedrake", "petsc4py", "numpy", "scipy"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a path to write to. It replaces `path` in one step, once it is safely on disk."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(target.name + ".part")
+    try:
+        yield draft
+        with open(draft, "rb") as written:
+            os.fsync(written.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class Result:
+    """A dataclass that converts to and from plain JSON data."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data, with the format version and the package versions.
+
+        Returns
+        -------
+        dict
+        """
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "versions": dict(versions())}
+        return header | encode(self)
+
+
+def encode(item: Any) -> Any:
+    """Turn results, arrays, complex and non-finite numbers into strict JSON data."""
+    if isinstance(item, Result):
+        fields = {f.name: encode(getattr(item, f.name)) for f in dataclasses.fields(item)}
+        return {"kind": type(item).__name__} | fields
+    if isinstance(item, np.ndarray | np.generic):
+        return encode(item.tolist())
+    if isinstance(item, dict):
+        return {key: encode(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [encode(value) for value in item]
+    if isinstance(item, complex):
+        return {"real": item.real, "imag": item.imag}
+    if isinstance(item, float) and not math.isfinite(item):
+        return str(item)
+    return item
+
+
+def decode(item: Any, kinds: dict[str, type]) -> Any:
+    """The inverse of `encode`, for results of the given kinds."""
+    if isinstance(item, list):
+        return [decode(value, kinds) for value in item]
+    if not isinstance(item, dict):
+        return float(item) if item in ("inf", "-inf", "nan") else item
+    if item.keys() == {"real", "imag"}:
+        return complex(item["real"], item["imag"])
+    values = {key: decode(value, kinds) for key, value in item.items()}
+    return kinds[values.pop("kind")](**values) if "kind" in values else values
+
+
+def write_json(result: Result, path: PathLike) -> None:
+    text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
+    try:
+        with replacing(path) as draft:
+            draft.write_text(text + "\n", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+
+
+def read_json(path: PathLike, kinds: list[type]) -> Any:
+    """Read a result of one of the given kinds."""
+    try:
+        if os.path.getsize(path) > MAX_BYTES:
+            raise ValueError(f"it is larger than {MAX_BYTES >> 20} MiB")
+        data = json.loads(Path(path).read_bytes())
+        if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
+            raise ValueError(f'it lacks "format": "{FORMAT}"')
+        version = data.pop("format_version")
+        if version != FORMAT_VERSION:
+            raise ValueError(f"its format version is {version!r}, which needs a newer fem_trace")
+        del data["versions"]
+        return decode(data | {"kind": data["kind"]}, {kind.__name__: kind for kind in kinds})
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: {error} is missing or unknown.") from error
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"Cannot load {path} as a fem_trace result: {error}.") from error

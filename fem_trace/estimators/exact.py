@@ -1,0 +1,55 @@
+"""The trace of a small operator, one basis function at a time."""
+
+import numpy as np
+
+from fem_trace.core.errors import InputError
+from fem_trace.core.estimate import Estimate
+from fem_trace.core.operator import BlockOperator, Sampler
+from fem_trace.core.quasimatrix import Quasimatrix, unit_columns
+from fem_trace.estimators.base import Estimator, require_finite
+
+MAX_UNKNOWNS = 10_000
+
+
+def require_small(unknowns: int) -> None:
+    if unknowns > MAX_UNKNOWNS:
+        raise InputError(
+            f"method='exact' would take one product for each of {unknowns:,} unknowns, and the "
+            f"limit is {MAX_UNKNOWNS:,}. Use method='auto' with rtol=, or a coarser mesh."
+        )
+
+
+class Exact(Estimator):
+    """The sum of the diagonal of the operator's matrix. It takes one product an unknown."""
+
+    name = "exact"
+    stored = ("samples", "products", "solves", "scale", "noise", "total")
+
+    def __init__(
+        self, operator: BlockOperator, sketch: Sampler, probes: Sampler, max_sketch: int
+    ) -> None:
+        require_small(operator.space.dim)
+        super().__init__(operator, sketch, probes, max_sketch)
+        self.total = 0j
+
+    @property
+    def least_products(self) -> int:
+        return self.operator.space.dim
+
+    def step(self, products: int, width: int) -> bool:
+        space, solves = self.operator.space, self.operator.solves
+        indices = range(self.samples, min(self.samples + width, space.dim))
+        if not indices:
+            return False
+        units = unit_columns(space, indices)
+        result = self.operator.apply(Quasimatrix(space, units)).array
+        diagonal = require_finite(space.sum(np.sum(units * result, axis=0)))
+        self.total += diagonal.sum()
+        self.scale += np.abs(diagonal).sum()
+        self.samples = self.products = indices.stop
+        self.solves += self.operator.solves - solves
+        return True
+
+    def estimate(self) -> Estimate:
+        value, error = self.scalar(self.total), float(self.floor)
+        return Estimate(value, error, method=self.name, products=self.products, solves=self.solves)

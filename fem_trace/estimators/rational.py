@@ -1,0 +1,74 @@
+"""Rational smoothing kernels (Colbrook, Horning and Townsend, 2021), and their shared poles."""
+
+import numpy as np
+
+from fem_trace.core.checks import whole_number
+from fem_trace.core.quasimatrix import Array
+
+MAX_ORDER = 10
+
+
+def rational_kernel(order: int) -> tuple[Array, Array]:
+    """The poles a_j and residues r_j of the kernel Im Σ r_j / (x − a_j) / π."""
+    order = whole_number("order", order, 1, MAX_ORDER)
+    poles = 2 * np.arange(1, order + 1) / (order + 1) - 1 + 1j
+    # The moment conditions make r_j the j-th Lagrange polynomial of the poles, taken at 0.
+    others = [np.delete(poles, j) for j in range(order)]
+    return poles, np.array([np.prod(a / (a - pole)) for pole, a in zip(poles, others, strict=True)])
+
+
+class SharedPoles:
+    """Sums Σ_j r_j (L − z_ej)⁻¹, one for each energy e, from the resolvent at a few nodes.
+
+    For real λ, interpolate z ↦ 1/(λ − z) at the nodes by a rational function with poles at their
+    mirror images. The relative error is exactly |B(z)|, where B is the Blaschke product
+    Π (z − node) / (z − conj(node)), whatever λ is. Each new node is the wanted pole with the
+    largest |B|, so coinciding poles are taken once, and the number of nodes depends on the span
+    of the energies and not on how many there are.
+    """
+
+    def __init__(self, energies: Array, sigma: float, order: int) -> None:
+        poles, self.residues = rational_kernel(order)
+        self.poles = energies[:, None] + sigma * poles
+        self.sigma = sigma
+        self.nodes: list[complex] = []
+        self._product = np.ones_like(self.poles)  # B at the wanted poles
+
+    @property
+    def leftover(self) -> Array:
+        """Σ_j |r_j| |B(z_ej)| for each energy."""
+        return np.abs(self._product) @ np.abs(self.residues)
+
+    def refine(self, allowed: Array | float) -> None:
+        """Add nodes until `leftover` is within `allowed`."""
+        while not self.nodes or (self.leftover > allowed).any():
+            # Start at the highest energy, which is the likeliest to lie in the spectrum.
+            choice = np.abs(self._product) if self.nodes else self.poles.real
+            node = complex(self.poles.flat[np.argmax(choice)])
+            offsets = self.poles - node
+            # Poles that differ only by rounding are the same pole.
+            offsets[np.abs(offsets) <= 8 * np.finfo(float).eps * abs(node)] = 0
+            self._product *= offsets / (self.poles - node.conjugate())
+            self.nodes.append(node)
+
+    def amplification(self, unknowns: int, traces: Array) -> float:
+        """A bound on the error of a trace for each unit of `leftover`, from those at the nodes.
+
+        By Cauchy–Schwarz, Σ 1/|λ − z| over n eigenvalues is at most √(n · Im tr (L − z)⁻¹ / σ).
+        """
+        return float(np.sqrt(unknowns * np.abs(traces.imag).max() / self.sigma))
+
+    def weights(self) -> Array:
+        """w with Σ_j r_j (L − z_ej)⁻¹ ≈ Σ_m w_em (L − node_m)⁻¹."""
+        nodes = np.array(self.nodes)
+        factors = (nodes[:, None] - nodes) / (nodes[:, None] - nodes.conj())
+        np.fill_diagonal(factors, 1 / (nodes - nodes.conj()))
+        slopes = factors.prod(axis=1)  # B′ at the nodes
+        weights = np.zeros((len(self.poles), len(nodes)), complex)
+        for poles, product, residue in zip(
+            self.poles.T, self._product.T, self.residues, strict=True
+        ):
+            offsets, taken = poles[:, None] - nodes, product == 0
+            weights[~taken] += residue * product[~taken, None] / (offsets[~taken] * slopes)
+            weights[taken, np.abs(offsets[taken]).argmin(axis=1)] += residue
+        return weights

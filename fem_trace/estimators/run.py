@@ -1,0 +1,175 @@
+"""Driving an estimator to a budget or a tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_trace.core.errors import InputError, warn
+from fem_trace.core.estimate import Estimate
+from fem_trace.core.monitor import Monitor
+from fem_trace.core.operator import BlockOperator, Sampler
+from fem_trace.estimators.base import Estimator
+from fem_trace.estimators.exact import MAX_UNKNOWNS, Exact
+from fem_trace.estimators.hutchinson import Hutchinson
+from fem_trace.estimators.options import Options
+
+# The intervals are calibrated from this many products.
+FIRST_STAGE = 30
+
+
+class Run:
+    """An estimator that grows in stages, and is saved after every block."""
+
+    def __init__(self, estimator: Estimator, options: Options, monitor: Monitor) -> None:
+        self.estimator, self.options = estimator, options
+        self.monitor = monitor.part(estimator.name)
+        self.target = 0  # The products of the stage under way.
+        self.last = (0, 0.0)  # The products and the error of the stage before it.
+        if state := self.monitor.load():
+            estimator.set_state(state)
+            self.target, self.last = int(state["stage"][0]), tuple(state["stage"][1:])
+
+    def advance(self, products: int) -> Estimate:
+        """Spend up to a total of `products`."""
+        self.target = products
+        while self.estimator.step(products, self.monitor.width):
+            stage = np.array([self.target, *self.last])
+            self.monitor.save(self.estimator.get_state() | {"stage": stage})
+            self.monitor.show(self.estimator.products, products)
+        return replace(self.estimator.estimate(), confidence=self.options.confidence)
+
+    def finish(self, cap: int) -> Estimate:
+        """Spend `cap` products, or with a tolerance as few as meet it."""
+        if not self.options.adaptive:
+            return self.advance(cap)
+        estimate = self.advance(min(max(self.target, FIRST_STAGE), cap))
+        while not self.options.met_by(estimate):
+            if self.target >= cap or self._hopeless(estimate, cap):
+                return replace(estimate, converged=False)
+            estimate = self.advance(min(self._next_target(estimate), cap))
+        return estimate
+
+    def _next_target(self, estimate: Estimate) -> int:
+        """Aim just past the tolerance, at the rate at which the error has been falling.
+
+        Every look at a noisy error bar is a chance to stop on a lucky one, so a stage is never
+        a small step.
+        """
+        products, error = self.last
+        rate = 0.5
+        if not self.estimator.streaming:
+            rate = 2.0
+            if error:
+                measured = math.log(error / estimate.error) / math.log(self.target / products)
+                rate = min(max(measured, 0.5), 4.0)
+        self.last = (self.target, estimate.error)
+        tolerance = self.options.tolerance(estimate.value)
+        growth = (1.1 * min(estimate.error / tolerance, 1e9)) ** (1 / rate) if tolerance else 2
+        return math.ceil(self.target * min(max(growth, 1.2), 2))
+
+    def _hopeless(self, estimate: Estimate, cap: int) -> bool:
+        """Whether no number of products up to the cap could meet the tolerance."""
+        reach = self.options.tolerance(abs(estimate.value) + estimate.error)
+        if self.estimator.floor > max(reach, estimate.stderr / 4):
+            return True
+        if not self.estimator.streaming:
+            return False
+        if abs(estimate.bias) - 5 * estimate.bias_stderr > reach:
+            return True
+        return near_zero(estimate) and estimate.error * math.sqrt(self.target / cap) > 2 * reach
+
+
+def near_zero(estimate: Estimate) -> bool:
+    return abs(estimate.value) <= 2 * estimate.error and abs(estimate.bias) < estimate.error / 2
+
+
+class Formula(NamedTuple):
+    """A way to the exact trace, and about how many products would take as long."""
+
+    evaluate: Callable[[], Estimate]
+    cost: float
+
+
+def estimate_trace(
+    method: type[Estimator],
+    operator: BlockOperator,
+    sketch: Sampler,
+    probes: Sampler,
+    options: Options,
+    monitor: Monitor | None = None,
+    formula: Formula | None = None,
+) -> Estimate:
+    """Estimate tr F by `method`, or exactly where that costs no more and `options` allow."""
+    monitor = monitor or Monitor()
+    unknowns, cap, auto = operator.space.dim, options.cap, options.method == "auto"
+
+    def summed() -> Estimate:
+        return Run(Exact(operator, sketch, probes, 0), options, monitor).advance(unknowns)
+
+    def exactly(formula: Formula) -> Estimate:
+        estimate = replace(formula.evaluate(), confidence=options.confidence)
+        return replace(estimate, converged=options.met_by(estimate))
+
+    dense = Formula(summed, unknowns)
+    if method is Exact:
+        return exactly(formula or dense)
+    may_sum = probes.is_white and unknowns <= min(cap, MAX_UNKNOWNS)
+    if may_sum and not options.adaptive and (auto or method is not Hutchinson):
+        # The sketch can be the whole space, and then no remainder is left.
+        return exactly(dense) if auto else replace(exactly(dense), method=method.name)
+
+    limit = options.sketch_limit(unknowns)
+    estimator = method(operator, sketch, probes, limit)
+    if auto and cap < estimator.least_products:
+        estimator = Hutchinson(operator, sketch, probes, limit)
+    if cap < estimator.least_products:
+        raise InputError(
+            f"{estimator.name} needs products={estimator.least_products} or more to give a value "
+            f"and an error, not {cap}. Its error bars are calibrated from {FIRST_STAGE}."
+        )
+    formulas = [dense] * may_sum + ([formula] if formula else [])
+    if not (auto and options.adaptive and probes.is_white and formulas):
+        return Run(estimator, options, monitor).finish(cap)
+
+    # Sample for half the cost of the exact trace, so that at most a third of the work is wasted.
+    cheapest = min(formulas, key=lambda formula: formula.cost)
+    trial = min(cheapest.cost / 2, cap - unknowns if cheapest is dense else cap)
+    if trial < FIRST_STAGE:
+        return exactly(cheapest)
+    tried = Run(estimator, options, monitor).finish(int(trial))
+    if tried.converged:
+        return tried
+    exact = exactly(cheapest)
+    return replace(
+        exact, products=exact.products + tried.products, solves=exact.solves + tried.solves
+    )
+
+
+def warn_of(estimate: Estimate, options: Options, subject: str = "The trace") -> None:
+    """Warn of an unmet tolerance, and of a smoothing bias above the sampling error."""
+    biased = abs(estimate.bias) > max(estimate.stderr, 2 * estimate.bias_stderr)
+    if biased:
+        warn(
+            f"The smoothing bias of the probes, about {estimate.bias:.2g}, exceeds the sampling "
+            f"error {estimate.stderr:.2g}. The interval allows for it. To remove it, shorten the "
+            "length scale, or pass the process as sketch= and leave probes= white."
+        )
+    if estimate.converged:
+        return
+    if near_zero(estimate) and not options.atol:
+        remedy = "It is too near zero for a relative tolerance: give atol=."
+    elif biased:
+        remedy = "More products do not remove the bias."
+    elif estimate.products >= options.cap - 2:
+        remedy = "Raise the cap products=, or loosen the tolerance."
+    else:
+        remedy = "The solves are no more accurate than that: tighten them, or loosen the tolerance."
+    warn(
+        f"{subject} did not converge: {estimate}, where the tolerance is "
+        f"{options.tolerance(estimate.value):.2g}. {remedy}"
+    )
