@@ -3,7 +3,7 @@
 
 // The cell size is 0.05 within radius 0.5, and grows to 0.15.
 Field[1] = MathEval;
-Field[1].F = "Min(0.15, 0.05 + 0.18 * Max(0, Sqrt(x^2 + y^2) - 0.5))";
+Field[1].F = "Min(0.15, 0.05 + 0.4 * Max(0, Sqrt(x^2 + y^2) - 0.5))";
 Background Field = 1;
 Mesh.MeshSizeExtendFromBoundary = 0;
 

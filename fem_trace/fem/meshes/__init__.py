@@ -1,5 +1,10 @@
-"""Gmsh files as Firedrake meshes, and their physical groups by name."""
+"""Gmsh files as Firedrake meshes, and their physical groups by name.
 
+A file passes through `sections` and `contents` (decoding), `selection` (which elements are
+the mesh), `quality` (its defects), `plex` (PETSc's reader) and `curving`.
+"""
+
+from .reading import read_mesh
 from .tags import cell_tags, mesh_tags
 
-__all__ = ["cell_tags", "mesh_tags"]
+__all__ = ["cell_tags", "mesh_tags", "read_mesh"]

@@ -143,9 +143,7 @@ class _Catalogue:
 
     def describe(self) -> str:
         """List the tags in use, with their names."""
-        return (
-            f"Cell tags: {self._listing(self.dim)}. Facet tags: {self._listing(self.dim - 1)}."
-        )
+        return f"Cell tags: {self._listing(self.dim)}. Facet tags: {self._listing(self.dim - 1)}."
 
     def _listing(self, dim: int) -> str:
         names = {group.tag: f" ({group.name!r})" for group in self.groups if group.dim == dim}

@@ -1,0 +1,199 @@
+"""An inventory of a .msh file: its nodes, elements and groups, with every count checked."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_trace.core.errors import InputError
+
+from .sections import Numbers, Sections, as_text, damaged
+from .shapes import ElementType, element_type
+from .tags import Group
+
+_NAME = re.compile(rb'\s*(\d)\s+(\d+)\s+"(.*)"\s*')
+_LONGEST_RUN = 1024
+
+
+class Block(NamedTuple):
+    """Elements of one type that lie in the same physical groups. A row of `nodes` is one."""
+
+    type: ElementType
+    nodes: np.ndarray
+    tags: tuple[int, ...]
+
+
+@dataclass
+class Contents:
+    """What a file holds. Nodes go by the file's own numbers."""
+
+    numbers: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    blocks: list[Block] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
+    # The physical tags of each geometric entity, by its dimension and number.
+    entities: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
+    # Pairs of nodes that periodicity makes one.
+    twins: list[np.ndarray] = field(default_factory=list)
+
+
+def list_contents(data: bytes) -> Contents:
+    """Take the inventory of a file, or say why that is impossible."""
+    file = Sections(data)
+    contents = Contents()
+    for name, read in (_FORMAT_4 if file.version > 4 else _FORMAT_2).items():
+        if name in file.bodies:
+            try:
+                read(file, contents)
+            except InputError:
+                raise
+            except ValueError as error:
+                raise damaged(f"${name}: {error}") from None
+    return contents
+
+
+def _names(file: Sections, contents: Contents) -> None:
+    count, *lines = filter(bytes.strip, file.bodies["PhysicalNames"].splitlines())
+    if int(count) != len(lines):
+        raise ValueError(f"{len(lines)} names, where {int(count)} are announced")
+    for line in lines:
+        if not (match := _NAME.fullmatch(line)):
+            raise ValueError(f'{as_text(line)!r} is not a dimension, a tag and a "name"')
+        contents.groups.append(Group(int(match[1]), int(match[2]), as_text(match[3])))
+
+
+def _nodes_2(file: Sections, contents: Contents) -> None:
+    count, numbers = file.counted_numbers("Nodes")
+    contents.numbers, contents.points = numbers.numbered_points(count)
+    numbers.finish()
+
+
+def _elements_2(file: Sections, contents: Contents) -> None:
+    count, numbers = file.counted_numbers("Elements")
+    for kind, rows in _runs_2(numbers.remaining_ints(), binary=file.layout is not None):
+        count -= len(rows)
+        physical = abs(rows[:, 0]) if rows.shape[1] > kind.nodes else np.zeros(len(rows), int)
+        for tag in np.unique(physical).tolist():
+            nodes = rows[physical == tag, -kind.nodes :]
+            contents.blocks.append(Block(kind, nodes, (tag,) if tag else ()))
+    if count:
+        raise ValueError(f"{'fewer' if count > 0 else 'more'} elements than announced")
+
+
+def _runs_2(values: np.ndarray, binary: bool) -> Iterator[tuple[ElementType, np.ndarray]]:
+    """Yield runs of like elements, each element a row of its tags and then its nodes.
+
+    A text record is (number, type, tag count, tags, nodes). A binary record is (type,
+    element count, tag count), then (number, tags, nodes) for each of its elements.
+    """
+    while values.size:
+        if values.size < 3:
+            raise ValueError("the last element is incomplete")
+        first, second, tag_count = values[:3].tolist()
+        kind = element_type(first if binary else second)
+        repeats = second if binary else 1
+        width = binary + tag_count + kind.nodes
+        length = 3 + repeats * width
+        if tag_count < 0 or repeats < 0 or length > values.size:
+            raise ValueError("an element is incomplete")
+        records = values[: length * min(values.size // length, _LONGEST_RUN)].reshape(-1, length)
+        header = slice(0 if binary else 1, 3)
+        alike = np.logical_and.accumulate((records[:, header] == values[header]).all(axis=1))
+        yield kind, records[alike, 3:].reshape(-1, width)[:, int(binary) :]
+        values = values[length * alike.sum() :]
+
+
+def _periodic_2(file: Sections, contents: Contents) -> None:
+    # This section is text even in a binary file.
+    numbers = Numbers(re.sub(rb"Affine.*", b"", file.bodies["Periodic"]), None)
+    for _ in range(numbers.size()):
+        numbers.ints(3)
+        contents.twins.append(numbers.sizes(2 * numbers.size()).reshape(-1, 2))
+    numbers.finish()
+
+
+def _entities_4(file: Sections, contents: Contents) -> None:
+    numbers = file.numbers("Entities")
+    for dim, count in enumerate(numbers.sizes(4)):
+        for _ in range(count):
+            (entity,) = numbers.ints(1).tolist()
+            contents.entities[dim, entity] = _entity_tags(numbers, dim)
+    numbers.finish()
+
+
+def _partitioned_entities_4(file: Sections, contents: Contents) -> None:
+    numbers = file.numbers("PartitionedEntities")
+    _, ghosts = numbers.sizes(2)
+    numbers.ints(2 * ghosts)
+    for dim, count in enumerate(numbers.sizes(4)):
+        for _ in range(count):
+            entity, parent_dim, _ = numbers.ints(3).tolist()
+            numbers.ints(numbers.size())
+            tags = _entity_tags(numbers, dim)
+            # An interface between partitions repeats the tags of the region that it cuts.
+            contents.entities[dim, entity] = tags if parent_dim == dim else ()
+    numbers.finish()
+
+
+def _entity_tags(numbers: Numbers, dim: int) -> tuple[int, ...]:
+    """Read an entity's bounding box, physical tags and boundary, and keep the tags."""
+    numbers.floats(6 if dim else 3)
+    tags = abs(numbers.ints(numbers.size()))  # A sign only reverses the orientation.
+    if dim:
+        numbers.ints(numbers.size())
+    return tuple(tags[tags > 0].tolist())
+
+
+def _nodes_4(file: Sections, contents: Contents) -> None:
+    numbers = file.numbers("Nodes")
+    labels, points = [contents.numbers], [contents.points]
+    for _ in range(numbers.sizes(4)[0]):
+        dim, _, parametric = numbers.ints(3).tolist()
+        count, width = numbers.size(), 3 + (dim if parametric else 0)
+        labels.append(numbers.sizes(count))
+        points.append(numbers.floats(count * width).reshape(count, width)[:, :3])
+    numbers.finish()
+    contents.numbers, contents.points = np.concatenate(labels), np.concatenate(points)
+
+
+def _elements_4(file: Sections, contents: Contents) -> None:
+    numbers = file.numbers("Elements")
+    for _ in range(numbers.sizes(4)[0]):
+        dim, entity, type_number = numbers.ints(3).tolist()
+        count = numbers.size()
+        if not 0 <= dim <= 3 or (contents.entities and (dim, entity) not in contents.entities):
+            raise ValueError("elements of an entity that $Entities lacks")
+        kind = element_type(type_number)
+        rows = numbers.sizes(count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)
+        if count:
+            tags = contents.entities.get((dim, entity), ())
+            contents.blocks.append(Block(kind, rows[:, 1:], tags))
+    numbers.finish()
+
+
+def _periodic_4(file: Sections, contents: Contents) -> None:
+    numbers = file.numbers("Periodic")
+    for _ in range(numbers.size()):
+        numbers.ints(3)
+        numbers.floats(numbers.size())
+        contents.twins.append(numbers.sizes(2 * numbers.size()).reshape(-1, 2))
+    numbers.finish()
+
+
+_Readers = dict[str, Callable[[Sections, Contents], None]]
+_FORMAT_2: _Readers = {
+    "PhysicalNames": _names,
+    "Nodes": _nodes_2,
+    "Elements": _elements_2,
+    "Periodic": _periodic_2,
+}
+_FORMAT_4: _Readers = {
+    "PhysicalNames": _names,
+    "Entities": _entities_4,
+    "PartitionedEntities": _partitioned_entities_4,
+    "Nodes": _nodes_4,
+    "Elements": _elements_4,
+    "Periodic": _periodic_4,
+}

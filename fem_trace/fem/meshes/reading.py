@@ -1,0 +1,166 @@
+"""`read_mesh`: rank 0 examines the file, and all ranks share the mesh or the error."""
+
+import math
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from numbers import Integral, Real
+from pathlib import Path
+from typing import NamedTuple
+
+from firedrake import COMM_WORLD, Mesh, MeshGeometry
+from mpi4py import MPI
+
+from fem_trace.core.errors import InputError, InputTypeError, warn
+
+from .contents import list_contents
+from .curving import curve
+from .geo import Meshing, mesh_script
+from .plex import TagSets, read_clean_copy, write_clean_copy
+from .quality import inspect_mesh
+from .selection import Selection, select_mesh
+from .tags import Group, attach_names
+
+
+class _Summary(NamedTuple):
+    """What every rank must know of the file."""
+
+    clean_copy: Path
+    axes: int
+    curved: bool
+    tag_sets: TagSets
+    groups: list[Group]
+    doubts: list[str]
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = COMM_WORLD,
+    *,
+    dim: int | None = None,
+    size_factor: float = 1.0,
+    refine: int = 0,
+    order: int | None = None,
+) -> MeshGeometry:
+    """Read a Gmsh mesh, with its curved cells and the names of its physical groups.
+
+    Parameters
+    ----------
+    path
+        A .msh file of format 2.2 or 4.1, text or binary, or a .geo file. A .geo file is a
+        script that Gmsh runs, and can run other programs: read only those that you trust.
+        It needs the package gmsh, which a .msh file does not.
+    comm
+        The ranks that share the mesh. All must make the call; only rank 0 opens the file.
+    dim
+        The dimension of the cells. By default the highest that the file declares.
+    size_factor
+        For a .geo file, a factor on every cell size.
+    refine
+        For a .geo file, how often to halve every edge. New nodes lie on the true geometry.
+    order
+        For a .geo file, 1 for straight cells or 2 for curved ones. By default the file's.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+        The mesh. Its cell and facet tags are the physical groups: see `mesh_tags`.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, mixes cell types or lacks cells of dimension `dim`.
+    MissingPackageError
+        If a .geo file is given and gmsh cannot be imported.
+
+    Warns
+    -----
+    TraceWarning
+        If curved cells are tangled, or regions touch without sharing their vertices.
+
+    Examples
+    --------
+    >>> mesh = read_mesh("meshes/disk.msh")
+    >>> polygons = [read_mesh("meshes/disk.geo", refine=i, order=1) for i in range(3)]
+    """
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputTypeError(f"comm must be an mpi4py communicator, not {comm!r}.")
+    selection: Selection | None = None
+    outcome: _Summary | Exception | None = None
+    with ExitStack() as cleanup:
+        if comm.rank == 0:
+            try:
+                file, meshing = _as_path(path), _meshing(dim, size_factor, refine, order)
+                scratch = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="fem_trace-"))
+                with _naming(file):
+                    selection, outcome = _examine(file, meshing, Path(scratch))
+            except Exception as error:  # Whatever it is, the other ranks must not wait.
+                outcome = error
+        summary = comm.bcast(outcome)
+        if isinstance(summary, Exception):
+            raise outcome if isinstance(outcome, Exception) else summary
+        plex = read_clean_copy(summary.clean_copy, summary.axes, summary.tag_sets, comm)
+
+    for doubt in summary.doubts:
+        warn(f"In the mesh '{path}', {doubt}")
+    attach_names(plex, summary.groups)
+    mesh = Mesh(plex, comm=comm)
+    return curve(mesh, selection) if summary.curved else mesh
+
+
+def _examine(file: Path, meshing: Meshing, scratch: Path) -> tuple[Selection, _Summary]:
+    if not file.exists():
+        raise InputError(f"there is no such file. Check the path, which is {file.absolute()}.")
+    if file.is_dir():
+        raise InputError("it is a folder. Give the path of a .msh or .geo file.")
+    if file.suffix.lower() in (".geo", ".geo_unrolled"):
+        data = mesh_script(file, meshing, scratch)
+    elif meshing != Meshing(meshing.dim):
+        raise InputError(
+            "size_factor, refine and order need the geometry, which only a .geo file has. Read "
+            "the .geo file, or split this mesh's cells with firedrake.MeshHierarchy."
+        )
+    else:
+        data = file.read_bytes()
+    contents = list_contents(data)
+    selection = select_mesh(contents, meshing.dim)
+    doubts = inspect_mesh(selection)
+    copy = scratch / "clean.msh"
+    tag_sets = write_clean_copy(selection, copy)
+    axes, curved = selection.points.shape[1], bool(selection.type.midpoints)
+    return selection, _Summary(copy, axes, curved, tag_sets, contents.groups, doubts)
+
+
+@contextmanager
+def _naming(file: Path) -> Iterator[None]:
+    """Put the file's name before the reason that it cannot be read."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot read the mesh '{file}': {error}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read the mesh '{file}': {error}.") from error
+
+
+def _as_path(path: object) -> Path:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InputTypeError(f"path must name a .msh or .geo file, not be {path!r}.")
+    return Path(os.path.expanduser(os.fsdecode(path)))
+
+
+def _meshing(dim: object, size_factor: object, refine: object, order: object) -> Meshing:
+    if not (isinstance(size_factor, Real) and 0 < float(size_factor) < math.inf):
+        raise InputError(f"size_factor must be a positive number, not {size_factor!r}.")
+    return Meshing(
+        None if dim is None else _integer(dim, 1, 3, "dim must be 1, 2 or 3"),
+        float(size_factor),
+        _integer(refine, 0, math.inf, "refine must be an integer from 0"),
+        None if order is None else _integer(order, 1, 2, "order must be 1 or 2"),
+    )
+
+
+def _integer(value: object, lowest: int, highest: float, rule: str) -> int:
+    if isinstance(value, Integral) and lowest <= int(value) <= highest:
+        return int(value)
+    raise InputError(f"{rule}, not {value!r}.")

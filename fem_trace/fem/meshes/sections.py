@@ -1,0 +1,165 @@
+"""The outer layer of a .msh file: its encoding, its sections and the numbers in them."""
+
+import codecs
+import io
+import itertools
+import re
+
+import numpy as np
+
+from fem_trace.core.errors import InputError
+
+_SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
+_FORMAT = re.compile(rb"\s*(\d+(?:\.\d+)?)\s+([01])\s+([48])[ \t\r]*\n")
+_SAVE_AGAIN = "Save it from Gmsh again."
+
+
+def damaged(detail: str) -> InputError:
+    """Build the error for a file that contradicts its own format."""
+    return InputError(f"it is damaged or truncated ({detail}). {_SAVE_AGAIN}")
+
+
+def as_utf8(data: bytes) -> bytes:
+    """Undo a byte-order mark and the encoding that it announces."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def as_text(data: bytes) -> str:
+    """Decode a name. Gmsh writes UTF-8, and old Windows editors their Western code page."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+class Numbers:
+    """Reads the numbers of one section in turn. `ValueError` means that they do not fit.
+
+    Parameters
+    ----------
+    body
+        The section, without its opening and closing lines.
+    layout
+        For a binary file, its byte order and the width of its sizes. None for text.
+    """
+
+    def __init__(self, body: bytes, layout: tuple[str, int] | None) -> None:
+        self._layout = layout
+        self._position = 0
+        if layout:
+            self._data = np.frombuffer(body, np.uint8)
+        else:
+            words = itertools.chain.from_iterable(map(bytes.split, io.BytesIO(body)))
+            self._data = np.fromiter(map(float, words), float)
+
+    def floats(self, count: int) -> np.ndarray:
+        """Read C doubles."""
+        return self._take("f8", count).astype(float)
+
+    def ints(self, count: int) -> np.ndarray:
+        """Read C ints."""
+        return _whole(self._take("i4", count))
+
+    def sizes(self, count: int) -> np.ndarray:
+        """Read values of C's size_t."""
+        return _whole(self._take(f"i{self._layout[1] if self._layout else 8}", count))
+
+    def size(self) -> int:
+        """Read one size_t."""
+        return int(self.sizes(1)[0])
+
+    def numbered_points(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Read records of one int and three doubles."""
+        if self._layout:
+            order = self._layout[0]
+            rows = self._take(f"i4,(3,){order}f8", count)
+            return _whole(rows["f0"]), rows["f1"].astype(float)
+        rows = self.floats(4 * count).reshape(count, 4)
+        return _whole(rows[:, 0]), rows[:, 1:]
+
+    def remaining_ints(self) -> np.ndarray:
+        """Read C ints up to the end."""
+        return self.ints((len(self._data) - self._position) // (4 if self._layout else 1))
+
+    def finish(self) -> None:
+        """Check that everything has been read."""
+        rest = self._data[self._position :]
+        if rest.tobytes().strip() if self._layout else rest.size:
+            raise ValueError("more entries than announced")
+
+    def _take(self, code: str, count: int) -> np.ndarray:
+        dtype = np.dtype(self._layout[0] + code) if self._layout else self._data.dtype
+        end = self._position + int(count) * dtype.itemsize // self._data.itemsize
+        if not self._position <= end <= len(self._data):
+            raise ValueError("fewer entries than announced")
+        values = self._data[self._position : end].view(dtype)
+        self._position = end
+        return values
+
+
+class Sections:
+    """A .msh file of format 2 or 4.1, cut into its sections."""
+
+    def __init__(self, data: bytes) -> None:
+        self.bodies = _split(as_utf8(data))
+        header = _FORMAT.match(self.bodies["MeshFormat"])
+        if not header:
+            raise damaged("$MeshFormat is not a version, a file type and a data size")
+        self.version = float(header[1])
+        if not (2 <= self.version < 3 or self.version == 4.1):
+            raise InputError(f"it has format {self.version}. Save it in format 4.1 or 2.2.")
+        self.layout: tuple[str, int] | None = None
+        if header[2] == b"1":
+            little = self.bodies["MeshFormat"][header.end() :].startswith(b"\x01")
+            self.layout = "<" if little else ">", int(header[3])
+        if "ParametricNodes" in self.bodies:
+            raise InputError("it has parametric nodes in format 2. Save it in format 4.1.")
+        for name in ("Nodes", "Elements"):
+            if name not in self.bodies:
+                raise InputError(
+                    f"it has no ${name} section: it is truncated, or was saved before meshing. "
+                    "Generate the mesh in Gmsh and save it again."
+                )
+
+    def numbers(self, name: str) -> Numbers:
+        """Open a section of format 4.1."""
+        return Numbers(self.bodies[name], self.layout)
+
+    def counted_numbers(self, name: str) -> tuple[int, Numbers]:
+        """Open a section of format 2, whose first line is a count in text."""
+        count, _, rest = self.bodies[name].lstrip().partition(b"\n")
+        return int(count), Numbers(rest, self.layout)
+
+
+def _split(data: bytes) -> dict[str, bytes]:
+    if not data.strip():
+        raise InputError(f"it is empty. {_SAVE_AGAIN}")
+    if b"$MeshFormat" not in data:
+        raise InputError(
+            "it is not a Gmsh mesh, as it has no $MeshFormat section. Export it from Gmsh in "
+            "format 4.1 or 2.2, or give it the extension .geo if it is a Gmsh script."
+        )
+    if b"\n" not in data:
+        data = data.replace(b"\r", b"\n")
+    bodies: dict[str, bytes] = {}
+    position = 0
+    while opening := _SECTION.search(data, position):
+        name, closing = opening[1].decode(), b"$End" + opening[1]
+        end = data.find(closing, opening.end())
+        if end < 0:
+            raise damaged(f"${name} has no $End{name}")
+        if name in bodies and name in ("Nodes", "Elements"):
+            raise InputError(f"it has more than one ${name} section. {_SAVE_AGAIN}")
+        bodies[name] = data[opening.end() : end]
+        position = end + len(closing)
+    if "MeshFormat" not in bodies:
+        raise damaged("$MeshFormat is incomplete")
+    return bodies
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f" and not np.all((values == values.round()) & (abs(values) < 2**53)):
+        raise ValueError("a number that should be an integer is not")
+    return values.astype(np.int64)
