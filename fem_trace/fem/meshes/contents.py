@@ -35,14 +35,13 @@ class Contents:
     groups: list[Group] = field(default_factory=list)
     # The physical tags of each geometric entity, by its dimension and number.
     entities: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
-    # Pairs of nodes that periodicity makes one.
-    twins: list[np.ndarray] = field(default_factory=list)
+    periodic: bool = False
 
 
 def list_contents(data: bytes) -> Contents:
     """Take the inventory of a file, or say why that is impossible."""
     file = Sections(data)
-    contents = Contents()
+    contents = Contents(periodic="Periodic" in file.bodies)
     for name, read in (_FORMAT_4 if file.version > 4 else _FORMAT_2).items():
         if name in file.bodies:
             try:
@@ -105,15 +104,6 @@ def _runs_2(values: np.ndarray, binary: bool) -> Iterator[tuple[ElementType, np.
         values = values[length * alike.sum() :]
 
 
-def _periodic_2(file: Sections, contents: Contents) -> None:
-    # This section is text even in a binary file.
-    numbers = Numbers(re.sub(rb"Affine.*", b"", file.bodies["Periodic"]), None)
-    for _ in range(numbers.size()):
-        numbers.ints(3)
-        contents.twins.append(numbers.sizes(2 * numbers.size()).reshape(-1, 2))
-    numbers.finish()
-
-
 def _entities_4(file: Sections, contents: Contents) -> None:
     numbers = file.numbers("Entities")
     for dim, count in enumerate(numbers.sizes(4)):
@@ -173,27 +163,12 @@ def _elements_4(file: Sections, contents: Contents) -> None:
     numbers.finish()
 
 
-def _periodic_4(file: Sections, contents: Contents) -> None:
-    numbers = file.numbers("Periodic")
-    for _ in range(numbers.size()):
-        numbers.ints(3)
-        numbers.floats(numbers.size())
-        contents.twins.append(numbers.sizes(2 * numbers.size()).reshape(-1, 2))
-    numbers.finish()
-
-
 _Readers = dict[str, Callable[[Sections, Contents], None]]
-_FORMAT_2: _Readers = {
-    "PhysicalNames": _names,
-    "Nodes": _nodes_2,
-    "Elements": _elements_2,
-    "Periodic": _periodic_2,
-}
+_FORMAT_2: _Readers = {"PhysicalNames": _names, "Nodes": _nodes_2, "Elements": _elements_2}
 _FORMAT_4: _Readers = {
     "PhysicalNames": _names,
     "Entities": _entities_4,
     "PartitionedEntities": _partitioned_entities_4,
     "Nodes": _nodes_4,
     "Elements": _elements_4,
-    "Periodic": _periodic_4,
 }

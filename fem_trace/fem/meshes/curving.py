@@ -6,8 +6,8 @@ cell were straight, so that position identifies it.
 
 import numpy as np
 from firedrake import Function, FunctionSpace, Mesh, MeshGeometry
-from scipy.spatial import KDTree
 
+from .search import PointSearch
 from .selection import Selection
 from .shapes import QUADRILATERAL
 
@@ -21,8 +21,8 @@ def curve(mesh: MeshGeometry, selection: Selection | None) -> MeshGeometry:
     answers = None
     if selection is not None:
         straight, curved = _nodes(selection)
-        tree = KDTree(straight)
-        answers = [curved[tree.query(points)[1]] for points in requests]
+        search = PointSearch(straight)
+        answers = [curved[search.nearest(points)] for points in requests]
     values[:] = mesh.comm.scatter(answers).reshape(values.shape)
     return Mesh(coordinates, comm=mesh.comm)
 

@@ -42,11 +42,6 @@ def write_clean_copy(mesh: Selection, path: Path) -> TagSets:
             _write_rows(file, pattern, first + np.arange(count), tags, elements.nodes + 1)
             first += count
         file.write("$EndElements\n")
-        glued = vertices[mesh.primary[vertices] != vertices]
-        if glued.size:
-            file.write(f"$Periodic\n1\n0 1 1\n{glued.size}\n")
-            _write_rows(file, "%d %d\n", glued + 1, mesh.primary[glued] + 1)
-            file.write("$EndPeriodic\n")
     return tag_sets
 
 

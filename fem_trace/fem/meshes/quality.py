@@ -1,10 +1,10 @@
 """Defects of a mesh that would crash Firedrake or silently change an answer."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fem_trace.core.errors import InputError
 
+from .search import PointSearch
 from .selection import Selection, row_classes
 
 _ROUNDING = 1e-12
@@ -15,19 +15,13 @@ def inspect_mesh(mesh: Selection) -> list[str]:
     _check_connections(mesh)
     frames = _corner_frames(mesh, curved=False)
     _check_volumes(mesh, frames)
-    return _tangled_cells(mesh, frames) + _unmerged_vertices(mesh)
+    return _tangled_cells(mesh, frames) + _unmerged_vertices(mesh) + _open_periods(mesh)
 
 
 def _check_connections(mesh: Selection) -> None:
-    corners, facets = mesh.primary[mesh.corners], np.array(mesh.type.shape.facets)
+    corners, facets = mesh.corners, np.array(mesh.type.shape.facets)
     sides = row_classes(corners[:, facets].reshape(-1, facets.shape[1]))
     branching = (np.bincount(sides)[sides] > 2).reshape(len(corners), -1).any(axis=1)
-    if (corners != mesh.corners).any():
-        collapsed = ~np.diff(np.sort(corners, axis=1), axis=1).all(axis=1)
-        if branching.any() or collapsed.any():
-            raise InputError(
-                "it is periodic, and too coarse for that. Use three or more cells across a period."
-            )
     if branching.any():
         raise InputError(
             f"more than two cells share a facet near {_place(mesh, branching)}, so the domain "
@@ -61,14 +55,23 @@ def _tangled_cells(mesh: Selection, frames: np.ndarray) -> list[str]:
 
 def _unmerged_vertices(mesh: Selection) -> list[str]:
     vertices = mesh.points[np.unique(mesh.corners)]
-    reach = _ROUNDING * np.ptp(vertices, axis=0).max()
-    pairs = KDTree(vertices).query_pairs(reach, output_type="ndarray")
+    pairs = PointSearch(vertices).pairs(_ROUNDING)
     if not len(pairs):
         return []
     return [
         f"{len(pairs)} pairs of vertices coincide, one at {_format(vertices[pairs[0, 0]])}, and "
         "the cells are not joined there. Unless a crack is meant, join the regions with "
         "BooleanFragments or Coherence."
+    ]
+
+
+def _open_periods(mesh: Selection) -> list[str]:
+    # Firedrake cannot build a glued mesh once some rank has no cell on the seam.
+    if not mesh.periodic:
+        return []
+    return [
+        "the boundaries that Gmsh's Periodic pairs stay ordinary boundaries. For a periodic "
+        "problem, use firedrake.PeriodicRectangleMesh or its like."
     ]
 
 

@@ -77,7 +77,8 @@ def read_mesh(
     Warns
     -----
     TraceWarning
-        If curved cells are tangled, or regions touch without sharing their vertices.
+        If curved cells are tangled, regions touch without sharing their vertices, or the file
+        has periodic boundaries, which are not glued together.
 
     Examples
     --------

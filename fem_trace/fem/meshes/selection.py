@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from fem_trace.core.errors import InputError
 
@@ -15,6 +13,7 @@ from .shapes import ElementType
 
 _ENTITY = ("point", "curve", "surface", "volume")
 _FLAT = 1e-10  # A coordinate is constant if it varies by less, relative to the mesh's extent.
+_FARTHEST = 1e50  # Products of six coordinates must not overflow.
 
 
 class Elements(NamedTuple):
@@ -26,13 +25,13 @@ class Elements(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """A mesh of one cell type. `primary` maps each point to the one that it is glued to."""
+    """A mesh of one cell type."""
 
     type: ElementType
     points: np.ndarray
-    primary: np.ndarray
     cells: Elements
     facets: Elements
+    periodic: bool
 
     @property
     def corners(self) -> np.ndarray:
@@ -62,9 +61,9 @@ def select_mesh(contents: Contents, dim: int | None) -> Selection:
     return Selection(
         kind,
         _drop_constant_axes(contents.points[index.order[used]], dim),
-        _primaries(index.numbers[used], contents.twins),
         cells._replace(nodes=np.searchsorted(used, cells.nodes)),
         facets._replace(nodes=np.searchsorted(used, facets.nodes)),
+        contents.periodic,
     )
 
 
@@ -162,16 +161,8 @@ def _cut(values: np.ndarray, blocks: list[Block]) -> list[np.ndarray]:
 
 
 def _drop_constant_axes(points: np.ndarray, dim: int) -> np.ndarray:
-    if not np.isfinite(points).all():
-        raise damaged("a node has a coordinate that is not finite")
+    if not (abs(points) < _FARTHEST).all():
+        raise damaged("a node has a coordinate that is huge or not finite")
     extent = np.ptp(points, axis=0)
     varying = np.flatnonzero(extent > _FLAT * extent.max())
     return points[:, : max(dim, varying.max(initial=0) + 1)]
-
-
-def _primaries(numbers: np.ndarray, twins: list[np.ndarray]) -> np.ndarray:
-    pairs = np.concatenate([np.empty((0, 2), int), *twins])
-    pairs = np.searchsorted(numbers, pairs[np.isin(pairs, numbers).all(axis=1)])
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(numbers),) * 2)
-    _, component = connected_components(graph, directed=False)
-    return np.unique(component, return_index=True)[1][component]

@@ -104,16 +104,6 @@ def test_three_cells_on_one_edge(folder):
         read_mesh(by_hand(folder, nodes, [f"2 0 1 2 {apex}" for apex in (3, 4, 5)]))
 
 
-def test_period_of_one_cell(save):
-    script = (
-        OCC
-        + """Rectangle(1) = {0, 0, 0, 1, 1}; Transfinite Curve{:} = 2;
-        Periodic Curve{2} = {4} Translate{1, 0, 0};"""
-    )
-    with pytest.raises(InputError, match="periodic, and too coarse"):
-        read_mesh(save(script))
-
-
 def test_tangled_cell_warns(folder):
     nodes = ["0 0 0", "1 0 0", "0 1 0", "0.5 0.4 0", "0.5 0.5 0", "0 0.5 0"]
     with pytest.warns(TraceWarning, match="tangled"):

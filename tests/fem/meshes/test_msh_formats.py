@@ -9,7 +9,7 @@ import pytest
 from firedrake import *
 from pytest import approx
 
-from fem_trace.core.errors import InputError
+from fem_trace.core.errors import InputError, TraceWarning
 from fem_trace.fem.meshes import mesh_tags, read_mesh
 
 OCC = 'SetFactory("OpenCASCADE");'
@@ -149,16 +149,10 @@ def test_surface_in_space(save, size):
     assert size(mesh, dx) * 1e14 == approx(4 * pi, rel=1e-4)
 
 
-@every_format
-@pytest.mark.parametrize("order", [1, 2])
-def test_periodic(save, size, form, order):
-    script = (
-        OCC
-        + """Rectangle(1) = {0, 0, 0, 2, 1};
-        Periodic Curve{2} = {4} Translate{2, 0, 0};"""
-    )
-    mesh = read_mesh(save(script, MeshSizeMax=0.4, ElementOrder=order, **form))
-    assert (size(mesh, dx), size(mesh, ds)) == approx((2, 4))
+def test_periodic_boundaries_stay_apart(save, size):
+    script = OCC + "Rectangle(1) = {0, 0, 0, 2, 1}; Periodic Curve{2} = {4} Translate{2, 0, 0};"
+    with pytest.warns(TraceWarning, match="Periodic"):
+        assert size(read_mesh(save(script)), ds) == approx(6)
 
 
 def test_msh_needs_no_gmsh(save, strip, monkeypatch, size):
@@ -168,3 +162,18 @@ def test_msh_needs_no_gmsh(save, strip, monkeypatch, size):
     mesh = read_mesh(path)
     monkeypatch.undo()
     assert size(mesh, dx) == approx(3)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_many_nodes_on_a_coordinate_plane(save, size, order):
+    """Once a kernel has run, as here, subnormal numbers may be flushed to zero."""
+    assert size(UnitSquareMesh(1, 1), dx) == approx(1)
+    script = (
+        OCC
+        + """Rectangle(1) = {0, 0, 0, 1, 1}; Extrude{0, 0, 5}{Curve{1};}
+        Transfinite Curve{5, 6} = 2;"""
+    )
+    assert size(
+        read_mesh(save(script, MeshSizeMax=0.1, MeshSizeExtendFromBoundary=0, ElementOrder=order)),
+        dx,
+    ) == approx(6)
