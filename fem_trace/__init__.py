@@ -1,1 +1,81 @@
-from fem_trace.core.errors import TraceError, TraceWarning
+"""Traces of operators known only through PDE solves, on Firedrake.
+
+The names in ``__all__`` are the public interface. The modules behind them are private. Each name
+loads on first use, so that importing the package neither starts MPI nor hands sys.argv to PETSc.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fem_trace.core.errors import TraceError, TraceWarning
+    from fem_trace.core.estimate import Estimate
+    from fem_trace.estimators import bounds
+    from fem_trace.fem.meshes import mesh_tags, read_mesh
+    from fem_trace.fem.operators.algebra import Operator
+    from fem_trace.fem.operators.callable import CallableOperator
+    from fem_trace.fem.operators.integral import IntegralOperator
+    from fem_trace.fem.operators.multiplication import Multiplication
+    from fem_trace.fem.operators.resolvent import Resolvent, SolutionOperator
+    from fem_trace.fem.operators.spectral_filter import SpectralFilter
+    from fem_trace.fem.probes.matern import Matern
+    from fem_trace.fem.probes.process import WhiteNoise
+    from fem_trace.fem.probes.squared_exponential import SquaredExponential
+    from fem_trace.fem.spectrum import spectrum
+    from fem_trace.fem.tracing import trace
+    from fem_trace.physics.dos_result import DensityOfStates
+    from fem_trace.physics.helmholtz import field_operator, intensity_operator, mean_field_intensity
+    from fem_trace.physics.indicator import smoothed_indicator
+    from fem_trace.physics.pml import PML
+    from fem_trace.physics.schrodinger import density_of_states
+    from fem_trace.results import load, save
+    from fem_trace.studies.length_scale import length_scale_study
+    from fem_trace.studies.multilevel import multilevel_trace
+    from fem_trace.studies.refinement import convergence_study
+    from fem_trace.studies.result import ConvergenceStudy
+
+_MODULES = {
+    "CallableOperator": "fem.operators.callable",
+    "ConvergenceStudy": "studies.result",
+    "DensityOfStates": "physics.dos_result",
+    "Estimate": "core.estimate",
+    "IntegralOperator": "fem.operators.integral",
+    "Matern": "fem.probes.matern",
+    "Multiplication": "fem.operators.multiplication",
+    "Operator": "fem.operators.algebra",
+    "PML": "physics.pml",
+    "Resolvent": "fem.operators.resolvent",
+    "SolutionOperator": "fem.operators.resolvent",
+    "SpectralFilter": "fem.operators.spectral_filter",
+    "SquaredExponential": "fem.probes.squared_exponential",
+    "TraceError": "core.errors",
+    "TraceWarning": "core.errors",
+    "WhiteNoise": "fem.probes.process",
+    "bounds": "estimators.bounds",
+    "convergence_study": "studies.refinement",
+    "density_of_states": "physics.schrodinger",
+    "field_operator": "physics.helmholtz",
+    "intensity_operator": "physics.helmholtz",
+    "length_scale_study": "studies.length_scale",
+    "load": "results",
+    "mean_field_intensity": "physics.helmholtz",
+    "mesh_tags": "fem.meshes",
+    "multilevel_trace": "studies.multilevel",
+    "read_mesh": "fem.meshes",
+    "save": "results",
+    "smoothed_indicator": "physics.indicator",
+    "spectrum": "fem.spectrum",
+    "trace": "fem.tracing",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_MODULES[name]}")
+    return module if name == "bounds" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_MODULES)

@@ -1,7 +1,5 @@
 import os
 
-from hypothesis import settings
-
 # Before NumPy or MPI load. They let `pytest` run as root, and with more ranks than cores.
 for name in (
     "OMP_NUM_THREADS",
@@ -10,6 +8,27 @@ for name in (
     "OMPI_MCA_rmaps_base_oversubscribe",
 ):
     os.environ.setdefault(name, "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the tests of the other build of PETSc. `make test SCALAR=real` runs those."""
+    from fem_trace.fem.scalars import COMPLEX
+
+    other = "real_only" if COMPLEX else "complex_only"
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker(other)])
+    items[:] = [item for item in items if not item.get_closest_marker(other)]
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary folder that all ranks agree on."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.bcast(tmp_path)

@@ -83,7 +83,9 @@ def estimate(operator, method, seed=0, is_complex=False, smoother=None, monitor=
     """Estimate the trace of a dense operator, as `fem_trace.trace` would."""
     chosen = choose_method(method, operator, smooth_probes=smoother is not None)
     sketch, probes = (DenseSampler(operator.space, (seed, i), is_complex, smoother) for i in (0, 1))
-    return estimate_trace(chosen, operator, sketch, probes, Options(method=method, **options), monitor)
+    return estimate_trace(
+        chosen, operator, sketch, probes, Options(method=method, **options), monitor
+    )
 
 
 def calibration(estimates, truth):

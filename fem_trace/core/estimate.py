@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scipy.special import stdtrit
@@ -125,6 +125,24 @@ class Estimate(Result):
         if not self.converged:
             notes.append("NOT CONVERGED")
         return f"{with_error(self.value, self.error)} ({', '.join(notes)})"
+
+
+def add_estimates(terms: Sequence[Estimate]) -> Estimate:
+    """The sum of independent estimates. Its method, seed and settings are those of the first."""
+    stderr, dof = combine_errors((term.stderr, term.dof) for term in terms)
+    bias_stderr, bias_dof = combine_errors((term.bias_stderr, term.bias_dof) for term in terms)
+    return replace(
+        terms[0],
+        value=sum(term.value for term in terms),
+        stderr=stderr,
+        dof=dof,
+        bias=sum(term.bias for term in terms),
+        bias_stderr=bias_stderr,
+        bias_dof=bias_dof,
+        converged=all(term.converged for term in terms),
+        products=sum(term.products for term in terms),
+        solves=sum(term.solves for term in terms),
+    )
 
 
 def with_error(value: float | complex, error: float) -> str:

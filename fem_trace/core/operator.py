@@ -17,6 +17,8 @@ class BlockOperator(ABC):
         Whether the trace is known to be real although F may not be Hermitian.
     accuracy : float
         The relative error of one product.
+    magnitude : float
+        What that error is relative to, if F is a small difference of larger operators.
     solves : int
         The PDE solves made so far.
     """
@@ -26,6 +28,7 @@ class BlockOperator(ABC):
     positive: bool = False
     real_trace: bool = False
     accuracy: float = 1e-14
+    magnitude: float = 0.0
     solves: int = 0
 
     @abstractmethod

@@ -6,6 +6,7 @@ import dataclasses
 import json
 import math
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -34,6 +35,20 @@ def versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             found[package] = "unknown"
     return found
+
+
+def unwritable(path: PathLike) -> str | None:
+    """Why no file can be written at `path`, if none can."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        return "it is a folder" if target.is_dir() else "it is not a regular file"
+    if not target.parent.is_dir():
+        return f"the folder {target.parent} does not exist"
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        return f"its folder is not writable ({error.strerror})"
+    return None
 
 
 @contextmanager
@@ -66,6 +81,12 @@ class Result:
         return header | encode(self)
 
 
+def set_fields(result: Result, **values: Any) -> None:
+    """Set fields of a frozen result as it is built."""
+    for name, value in values.items():
+        object.__setattr__(result, name, value)
+
+
 def encode(item: Any) -> Any:
     """Turn results, arrays, complex and non-finite numbers into strict JSON data."""
     if isinstance(item, Result):
@@ -93,11 +114,17 @@ def decode(item: Any, kinds: dict[str, type]) -> Any:
     if item.keys() == {"real", "imag"}:
         return complex(item["real"], item["imag"])
     values = {key: decode(value, kinds) for key, value in item.items()}
-    return kinds[values.pop("kind")](**values) if "kind" in values else values
+    if "kind" not in values:
+        return values
+    kind = kinds[values.pop("kind")]
+    # Fields that follow from the others are stored for readers of the file, not for us.
+    return kind(**{f.name: values[f.name] for f in dataclasses.fields(kind) if f.init})
 
 
 def write_json(result: Result, path: PathLike) -> None:
     text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
+    if problem := unwritable(path):
+        raise InputError(f"Cannot write {path}: {problem}. Choose another path.")
     try:
         with replacing(path) as draft:
             draft.write_text(text + "\n", encoding="utf-8")

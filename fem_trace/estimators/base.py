@@ -64,7 +64,7 @@ class Estimator:
         self.operator, self.sketch, self.probes = operator, sketch, probes
         self.max_sketch = max(max_sketch, self.least_sketch) if self.sketch_share else 0
         self.columns = self.samples = self.products = self.solves = 0
-        self.scale = 0.0  # The size of a quadratic form.
+        self.scale = operator.magnitude  # The size of a quadratic form.
         self.noise = operator.accuracy  # Its relative error.
         self.kept = self.kept_white = Quasimatrix.empty(operator.space, is_load=True)
         self.kept_image = self.kept_white_image = np.zeros((0, 0))

@@ -46,6 +46,7 @@ class Exact(Estimator):
         diagonal = require_finite(space.sum(np.sum(units * result, axis=0)))
         self.total += diagonal.sum()
         self.scale += np.abs(diagonal).sum()
+        self.noise = max(self.noise, self.operator.accuracy)
         self.samples = self.products = indices.stop
         self.solves += self.operator.solves - solves
         return True

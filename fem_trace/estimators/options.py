@@ -64,8 +64,12 @@ class Options:
     def tolerance(self, value: float | complex) -> float:
         return max(self.atol or 0.0, (self.rtol or 0.0) * abs(value))
 
+    def aim(self, estimate: Estimate) -> float:
+        """The error at which to stop, given the estimate so far."""
+        return self.tolerance(estimate.value)
+
     def met_by(self, estimate: Estimate) -> bool:
-        return not self.adaptive or estimate.error <= self.tolerance(estimate.value)
+        return not self.adaptive or estimate.error <= self.aim(estimate)
 
     def sketch_limit(self, unknowns: int) -> int:
         """`max_sketch`, by default as many columns as make 2 GiB, between 100 and 1000."""

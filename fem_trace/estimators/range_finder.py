@@ -47,7 +47,9 @@ class RangeFinder(Estimator):
                 return forms
             along = self.basis.inner(block)
             right = form(self.basis, self.basis_image, image)
-            left = right.conj().T if self.operator.hermitian else form(block, image, self.basis_image)
+            left = (
+                right.conj().T if self.operator.hermitian else form(block, image, self.basis_image)
+            )
             return forms - left @ along - along.conj().T @ (right - core @ along)
 
         return np.trace(core), residual

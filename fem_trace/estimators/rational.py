@@ -51,7 +51,7 @@ class SharedPoles:
             self._product *= offsets / (self.poles - node.conjugate())
             self.nodes.append(node)
 
-    def amplification(self, unknowns: int, traces: Array) -> float:
+    def amplification(self, unknowns: float, traces: Array) -> float:
         """A bound on the error of a trace for each unit of `leftover`, from those at the nodes.
 
         By Cauchy–Schwarz, Σ 1/|λ − z| over n eigenvalues is at most √(n · Im tr (L − z)⁻¹ / σ).

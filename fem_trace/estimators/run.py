@@ -45,6 +45,12 @@ class Run:
 
     def finish(self, cap: int) -> Estimate:
         """Spend `cap` products, or with a tolerance as few as meet it."""
+        if cap < self.estimator.least_products:
+            raise InputError(
+                f"{self.estimator.name} needs products={self.estimator.least_products} or more to "
+                f"give a value and an error, not {cap}. Its error bars are calibrated from "
+                f"{FIRST_STAGE}."
+            )
         if not self.options.adaptive:
             return self.advance(cap)
         estimate = self.advance(min(max(self.target, FIRST_STAGE), cap))
@@ -68,7 +74,7 @@ class Run:
                 measured = math.log(error / estimate.error) / math.log(self.target / products)
                 rate = min(max(measured, 0.5), 4.0)
         self.last = (self.target, estimate.error)
-        tolerance = self.options.tolerance(estimate.value)
+        tolerance = self.options.aim(estimate)
         growth = (1.1 * min(estimate.error / tolerance, 1e9)) ** (1 / rate) if tolerance else 2
         return math.ceil(self.target * min(max(growth, 1.2), 2))
 
@@ -77,11 +83,15 @@ class Run:
         reach = self.options.tolerance(abs(estimate.value) + estimate.error)
         if self.estimator.floor > max(reach, estimate.stderr / 4):
             return True
-        if not self.estimator.streaming:
-            return False
-        if abs(estimate.bias) - 5 * estimate.bias_stderr > reach:
-            return True
-        return near_zero(estimate) and estimate.error * math.sqrt(self.target / cap) > 2 * reach
+        return self.estimator.streaming and beyond_sampling(estimate, self.options, cap)
+
+
+def beyond_sampling(estimate: Estimate, options: Options, cap: int) -> bool:
+    """Whether the bias, or a trace near zero, puts the tolerance out of reach of more samples."""
+    reach = options.tolerance(abs(estimate.value) + estimate.error)
+    if abs(estimate.bias) - 5 * estimate.bias_stderr > reach:
+        return True
+    return near_zero(estimate) and estimate.error * math.sqrt(estimate.products / cap) > 2 * reach
 
 
 def near_zero(estimate: Estimate) -> bool:
@@ -127,11 +137,6 @@ def estimate_trace(
     estimator = method(operator, sketch, probes, limit)
     if auto and cap < estimator.least_products:
         estimator = Hutchinson(operator, sketch, probes, limit)
-    if cap < estimator.least_products:
-        raise InputError(
-            f"{estimator.name} needs products={estimator.least_products} or more to give a value "
-            f"and an error, not {cap}. Its error bars are calibrated from {FIRST_STAGE}."
-        )
     formulas = [dense] * may_sum + ([formula] if formula else [])
     if not (auto and options.adaptive and probes.is_white and formulas):
         return Run(estimator, options, monitor).finish(cap)

@@ -15,6 +15,7 @@ from fem_trace.estimators.options import Options
 from fem_trace.estimators.rational import SharedPoles
 from fem_trace.estimators.run import FIRST_STAGE
 
+EXACT_RTOL = 1e-7
 _STENCILS = (3, 4, 6, 8, 12)
 # Probes held at once. Every pole is factorized anew for each such round.
 _ROUND = 8 * BLOCK
@@ -88,7 +89,7 @@ def _at_nodes(
 class ResolventForms(Protocol):
     """Quadratic forms of (L − z)⁻¹ with white noise."""
 
-    unknowns: int
+    unknowns: float
     is_complex: bool
     accuracy: float
 
@@ -124,7 +125,9 @@ def hutchinson_sweep(
             traces += piece[:, :: size + 1].sum(axis=1) / len(indices)
             for energy in range(energies):
                 forms = (weights[energy] @ piece).reshape(size, size)
-                state["sums"][energy] += moments((forms - forms.conj().T) / 2j, resolvent.is_complex)
+                state["sums"][energy] += moments(
+                    (forms - forms.conj().T) / 2j, resolvent.is_complex
+                )
         floor = np.abs(weights) @ np.abs(traces * results[:, -1])
         floor += poles.leftover * poles.amplification(resolvent.unknowns, traces) / np.pi
         state["floor"] = np.maximum(state["floor"], floor)

@@ -36,7 +36,9 @@ def test_q_is_orthonormal_and_reproduces_the_block(seed, columns, decades, is_co
     block = with_singular_values(rng, space, values, columns, is_complex)
     first, _ = qr(block[: columns // 2])
     basis, coordinates = qr(block, first)
-    assert np.allclose(basis.array.conj().T @ space.mass @ basis.array, np.eye(len(basis)), 0, 1e-13)
+    assert np.allclose(
+        basis.array.conj().T @ space.mass @ basis.array, np.eye(len(basis)), 0, 1e-13
+    )
     assert np.array_equal(basis.array[:, : len(first)], first.array)
     missed = block - basis @ coordinates
     assert np.linalg.norm(missed.inner(missed), 2) < (1e-12 * values[0]) ** 2

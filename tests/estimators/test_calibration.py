@@ -29,7 +29,9 @@ def test_intervals_at_thirty_products(method, name):
     assert width <= 2
 
 
-@pytest.mark.parametrize("method", ["hutchinson", "conthutch++", "nystrom++", "xtrace", "xnystrace"])
+@pytest.mark.parametrize(
+    "method", ["hutchinson", "conthutch++", "nystrom++", "xtrace", "xnystrace"]
+)
 def test_intervals_after_adaptive_stopping(method):
     operator, rtol = SPECTRA["algebraic"], 0.2 if method == "hutchinson" else 4e-3
     found = [estimate(operator, method, seed, rtol=rtol) for seed in range(SEEDS)]

@@ -1,0 +1,1 @@
+"""Operators on L², and their algebra."""

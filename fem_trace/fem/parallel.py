@@ -1,0 +1,156 @@
+"""Errors on every rank, and work shared among the groups of an ensemble."""
+
+from __future__ import annotations
+
+import sys
+import time
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from fem_trace.core import errors
+from fem_trace.core.errors import InputError, InputTypeError, TraceError
+from fem_trace.core.quasimatrix import Array
+
+# How long a rank whose callable has failed waits for the others, in seconds.
+PATIENCE = 10.0
+
+
+def anywhere(comm: Any, condition: Any) -> bool:
+    """Whether a condition holds on any rank."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate on comm."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if anywhere(comm, failure is not None):
+        _raise_everywhere(comm, failure, "")
+
+
+@contextmanager
+def user_code(comm: Any, name: str) -> Iterator[None]:
+    """Like `together`, for a user's code that may itself communicate.
+
+    The other ranks may then be waiting for the failed one inside that code, where no exception
+    can reach them. If they do not turn up, the failed rank prints its error and aborts the job.
+    """
+    side, start, failure = _side_channel(comm), time.monotonic(), None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failed = np.array([failure is not None], dtype=np.int32)
+    request = side.Iallreduce(MPI.IN_PLACE, failed, op=MPI.MAX)
+    deadline = 2 * time.monotonic() - start + PATIENCE
+    while failure is not None and not request.Test():
+        if time.monotonic() > deadline:
+            message = _describe(failure, name, comm)[1]
+            print(f"fem_trace: {message} Stopping all ranks.", file=sys.stderr, flush=True)
+            MPI.COMM_WORLD.Abort(1)
+        time.sleep(0.005)
+    request.Wait()
+    if failed[0]:
+        _raise_everywhere(side, failure, name)
+
+
+@cache
+def _side_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: side.Free())
+
+
+def _side_channel(comm: Any) -> Any:
+    """A duplicate of `comm`, whose messages no collective call of the user's can match."""
+    if comm.Get_attr(_side_key()) is None:
+        comm.Set_attr(_side_key(), comm.Dup())
+    return comm.Get_attr(_side_key())
+
+
+def _describe(error: Exception, name: str, comm: Any) -> tuple[type, str]:
+    """An error as its nearest well-known class and a message, which any rank can rebuild."""
+    known = ("builtins", errors.__name__)
+    kind = next(base for base in type(error).__mro__ if base.__module__ in known)
+    if isinstance(error, TraceError):
+        return kind, str(error)
+    where = f" on rank {comm.rank}" if comm.size > 1 else ""
+    return kind, f"{name or 'A step'} failed{where}: {type(error).__name__}: {error}"
+
+
+def _raise_everywhere(comm: Any, failure: Exception | None, name: str) -> None:
+    reports = comm.allgather(None if failure is None else _describe(failure, name, comm))
+    kind, message = next(report for report in reports if report)
+    if isinstance(failure, TraceError) and str(failure) == message:
+        raise failure
+    if not issubclass(kind, TraceError):
+        # Both `except ft.TraceError` and the user's own `except ValueError` catch it.
+        plain = kind is not Exception and not issubclass(kind, UnicodeError | BaseExceptionGroup)
+        kind = type(kind.__name__, (TraceError, kind), {}) if plain else TraceError
+    raise kind(message) from failure
+
+
+class Team:
+    """The ranks of one computation: groups that each hold a copy of the distributed mesh.
+
+    Every group holds every block, and only the work on it is split. So the estimators need
+    not know of groups, and their number cannot change a result.
+    """
+
+    def __init__(self, comm: Any, ensemble: Any = None) -> None:
+        if ensemble is not None and not isinstance(ensemble, fd.Ensemble):
+            raise InputTypeError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}.")
+        self.comm = comm
+        self.world = comm if ensemble is None else ensemble.global_comm
+        self.across = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
+        same = (MPI.IDENT, MPI.CONGRUENT)
+        if ensemble and anywhere(self.world, MPI.Comm.Compare(comm, ensemble.comm) not in same):
+            raise InputError("With ensemble=, build the mesh with comm=ensemble.comm.")
+
+    def require_same(self, mesh: Any, *others: Any) -> None:
+        """Refuse groups whose meshes, partitions or `others` differ."""
+        if self.across.size == 1:
+            return
+        mine = (zlib.crc32(np.ascontiguousarray(mesh.coordinates.dat.data_ro).data), *others)
+        if anywhere(self.world, any(item != mine for item in self.across.allgather(mine))):
+            raise InputError(
+                "The groups of the ensemble hold different problems. Give each the same mesh, "
+                "partitioned in the same way, and the same operator."
+            )
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Apply a function with small results to each item, in one group each."""
+        size = self.across.size
+        if size == 1:
+            return [function(item) for item in items]
+        with together(self.across):
+            mine = [function(item) for item in items[self.across.rank :: size]]
+        shares = self.across.allgather(mine)
+        return [shares[index % size][index // size] for index in range(len(items))]
+
+    def columns(self, function: Callable[[slice], Array], count: int) -> Array:
+        """The block whose columns `function` computes, each group taking a share of them."""
+        size, rank = self.across.size, self.across.rank
+        if size == 1:
+            return function(slice(0, count))
+        edges = [-(-count * group // size) for group in range(size + 1)]
+        mine = None
+        with together(self.across):
+            if edges[rank] < edges[rank + 1]:
+                mine = function(slice(edges[rank], edges[rank + 1]))
+        layouts = self.across.allgather(None if mine is None else (len(mine), mine.dtype))
+        rows, dtype = layouts[0][0], np.result_type(*(item[1] for item in layouts if item))
+        whole = np.empty((count, rows), dtype)
+        if mine is not None:
+            whole[edges[rank] : edges[rank + 1]] = mine.T
+        self.across.Allgatherv(MPI.IN_PLACE, (whole, np.diff(edges) * rows))
+        return whole.T

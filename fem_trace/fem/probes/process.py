@@ -1,0 +1,244 @@
+"""What all Gaussian processes share: white noise at quadrature points, then smoothing."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_trace.core.checks import whole_number
+from fem_trace.core.errors import InputError, InputTypeError, warn
+from fem_trace.core.quasimatrix import Array, Quasimatrix, blocks
+from fem_trace.fem.blocks import event, to_function
+from fem_trace.fem.operators.algebra import Operator
+from fem_trace.fem.operators.binding import require_operator
+from fem_trace.fem.operators.multiplication import Multiplication
+from fem_trace.fem.parallel import Team
+from fem_trace.fem.quadrature import Quadrature
+from fem_trace.fem.solving.solver import to_coefficients
+from fem_trace.fem.space import L2, bounding_box, check_space, mesh_of, node_spacing
+from fem_trace.fem.weights import ONE, Weight
+
+MAX_SAMPLE_BYTES = 2**33
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One draw of white noise at the quadrature points, one row a point.
+
+    `entropy` is the same on all ranks, for a process that needs more random numbers.
+    """
+
+    values: Array
+    entropy: tuple[int, ...]
+
+
+# Turns draws into the loads of the smoothed fields, as columns.
+Smoother = Callable[[Iterable[Draw]], Array]
+
+
+def generator(entropy: tuple[int, ...], rank: int = -1) -> np.random.Generator:
+    """The random numbers of one rank, or by default those that all ranks share."""
+    key = np.random.SeedSequence(entropy[0], spawn_key=(*entropy[1:], 1 + rank))
+    return np.random.Generator(np.random.SFC64(key))
+
+
+def agreed_seed(comm: Any, seed: Any) -> int:
+    """The seed that every rank was given, or a fresh one."""
+    if len({repr(item) for item in comm.allgather(seed)}) > 1:
+        raise InputError("The ranks were given different seeds. Pass the same one on all.")
+    return comm.bcast(secrets.randbits(32)) if seed is None else whole_number("seed", seed, 0)
+
+
+class Process:
+    """A Gaussian process whose covariance has unit mass, so that it tends to the identity."""
+
+    def sample(self, V: Any, n: int, seed: int | None = None) -> Samples:
+        """Draw real, independent samples.
+
+        Parameters
+        ----------
+        V : FunctionSpace
+            The space that they are projected onto. Components are independent.
+        n : int
+            How many. More than 8 GiB a rank is refused.
+        seed : int, optional
+            Sample i depends on it and on i alone, on a given partition of the mesh.
+
+        Returns
+        -------
+        sequence of Function
+            A quasimatrix. ``samples.inner(others)`` is the matrix of L² inner products.
+        """
+        check_space(V)
+        n = whole_number("n", n, 1, MAX_SAMPLE_BYTES * V.comm.size // (16 * max(V.dim(), 1)))
+        space = L2.of(V)
+        self._warn_if_unresolved(V)
+        sampler = MeshSampler(
+            self, V, ONE, space, (agreed_seed(V.comm, seed), 0), False, Team(V.comm)
+        )
+        parts = [sampler.draw(range(n)[part]).array for part in blocks(n)]
+        return Samples(V, Quasimatrix(space, np.hstack([to_coefficients(V, p) for p in parts])))
+
+    def smooth(self, F: Operator) -> Operator:
+        """The smoothed operator S F Sᴴ, where the covariance is S Sᴴ.
+
+        Its trace is the mean of Hutchinson's estimator with these probes, and any method may
+        estimate it. Use it when the mesh has spurious modes, which a range finder would count.
+
+        Parameters
+        ----------
+        F : Operator
+
+        Returns
+        -------
+        Operator
+        """
+        root = self._root(require_operator(F).V)
+        return root @ F @ root.H
+
+    def _root(self, V: Any) -> Operator:
+        raise NotImplementedError
+
+    def _smoother(self, V: Any, weight: Weight, rule: Quadrature) -> Smoother:
+        raise NotImplementedError
+
+    def _least_degree(self, V: Any) -> int:
+        """The quadrature degree that the smoother needs."""
+        return 0
+
+    def _length(self, V: Any) -> float:
+        """The length scale on this space, or 0 for white noise."""
+        return 0.0
+
+    def _warn_if_unresolved(self, V: Any) -> None:
+        length = self._length(V)
+        if length and length < (spacing := node_spacing(V)):
+            warn(
+                f"The mesh cannot resolve the length scale {length:.3g}: its nodes are about "
+                f"{spacing:.3g} apart, so the probes are nearly white noise. Refine the mesh, "
+                "or lengthen the scale."
+            )
+
+
+@dataclass(frozen=True)
+class WhiteNoise(Process):
+    """White noise, whose covariance is the identity. It has no smoothing bias.
+
+    It is drawn cell by cell as a load (Croci, Giles, Rognes and Farrell, 2018), with no solve.
+    """
+
+    def _root(self, V: Any) -> Operator:
+        return Multiplication(1, V)
+
+
+def require_process(name: str, process: Any) -> None:
+    if not isinstance(process, Process | None):
+        raise InputTypeError(
+            f"{name} must be a process such as Matern() or WhiteNoise(), not {process!r}."
+        )
+
+
+def checked_length(length: float, mesh: Any) -> float:
+    diameter = float(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
+    if not 1e-12 * diameter < length <= 10 * diameter:
+        raise InputError(
+            f"length_scale={length:g} makes no sense on a mesh of diameter {diameter:.3g}. "
+            "Give it in the units of the mesh."
+        )
+    return length
+
+
+class Samples(Sequence[Any]):
+    """A quasimatrix whose items are Functions."""
+
+    def __init__(self, V: Any, block: Quasimatrix) -> None:
+        self._V, self._block = V, block
+
+    def __len__(self) -> int:
+        return len(self._block)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return Samples(self._V, self._block[index])
+        return to_function(self._V, self._block.array[:, index])
+
+    def inner(self, other: Samples) -> Array:
+        """The matrix of L² inner products, conjugate-linear in `self`."""
+        if not isinstance(other, Samples) or other._V != self._V:
+            raise InputError("inner takes samples on the same function space.")
+        return self._block.inner(other._block)
+
+
+class MeshSampler:
+    """The `Sampler` of a process on V, for loads that carry a weight."""
+
+    def __init__(
+        self,
+        process: Process,
+        V: Any,
+        weight: Weight,
+        space: L2,
+        entropy: tuple[int, ...],
+        is_complex: bool,
+        team: Team,
+    ) -> None:
+        self.is_white, self.is_complex = not process._length(V), is_complex
+        self._process, self._V, self._weight, self._space = process, V, weight, space
+        self._entropy, self._team = entropy, team
+
+    @cached_property
+    def _rule(self) -> Quadrature:
+        V, weight = self._V, self._weight
+        degree = max(weight.then(weight).degree(V), self._process._least_degree(V))
+        return Quadrature(mesh_of(V), degree, V.value_size)
+
+    @cached_property
+    def _points(self) -> tuple[int, Any, Array]:
+        """The number of points, those that need noise, and its standard deviation there."""
+        weights = self._rule.weights(Weight(cells=self._weight.cells) if self.is_white else ONE)
+        needed = (
+            self._rule.weights(self._weight) if self.is_white and self._weight.factors else weights
+        )
+        active = slice(None) if needed.all() else np.flatnonzero(needed)
+        return len(weights), active, 1 / np.sqrt((1 + self.is_complex) * weights[active, None])
+
+    @cached_property
+    def _whitener(self) -> Smoother:
+        transfer = self._rule.to(self._V, self._weight)
+        return lambda draws: np.array([transfer.column(d.values.ravel()) for d in draws]).T
+
+    @cached_property
+    def _smoother(self) -> Smoother:
+        return self._process._smoother(self._V, self._weight, self._rule)
+
+    def _noise(self, indices: range) -> Iterator[Draw]:
+        count, active, deviation = self._points
+        for index in indices:
+            entropy = (*self._entropy, index)
+            shape = (len(deviation), self._rule.components * (1 + self.is_complex))
+            noise = generator(entropy, self._V.comm.rank).standard_normal(shape)
+            noise *= deviation
+            values = noise = noise.view(complex) if self.is_complex else noise
+            if len(noise) < count:
+                values = np.zeros((count, noise.shape[1]), noise.dtype)
+                values[active] = noise
+            yield Draw(values, entropy)
+
+    def _draw(self, indices: range, white: bool) -> Quasimatrix:
+        def share(part: slice) -> Array:
+            smoother = self._whitener if white else self._smoother
+            return self._space.restrict(smoother(self._noise(indices[part])))
+
+        with event("Probes"):
+            return Quasimatrix(self._space, self._team.columns(share, len(indices)), is_load=True)
+
+    def draw(self, indices: range) -> Quasimatrix:
+        return self._draw(indices, self.is_white)
+
+    def draw_white(self, indices: range) -> Quasimatrix:
+        return self._draw(indices, True)

@@ -1,0 +1,123 @@
+"""Everything that differs between the real and the complex build of PETSc.
+
+Blocks are NumPy arrays, real or complex on either build. On a real build, a complex block passes
+through PETSc as its real and imaginary parts, and a complex matrix as a real 2 × 2 block matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from fem_trace.core.errors import InputError
+from fem_trace.core.quasimatrix import Array
+
+SCALAR = np.dtype(PETSc.ScalarType)
+COMPLEX = SCALAR.kind == "c"
+
+
+def require_complex(what: str, alternative: str) -> None:
+    if not COMPLEX:
+        raise InputError(
+            f"{what} cannot exist in this Firedrake, whose PETSc is real. {alternative}, or use "
+            "a complex build."
+        )
+
+
+def is_native(array: Array) -> bool:
+    """Whether PETSc can hold the values of this array's type."""
+    return COMPLEX or np.isrealobj(array)
+
+
+def in_parts(function: Callable[[Array], Array], block: Array, real: bool = True) -> Array:
+    """Apply a linear map on blocks of PETSc scalars to any block.
+
+    If the map is `real`, so is its result for a real block, which halves all later work.
+    """
+    if is_native(block):
+        result = function(np.asfortranarray(block, SCALAR))
+        return np.asfortranarray(result.real) if real and np.isrealobj(block) else result
+    both = function(np.concatenate([block.real.T, block.imag.T]).T)
+    return both[:, : block.shape[1]] + 1j * both[:, block.shape[1] :]
+
+
+@dataclass(frozen=True)
+class Pair:
+    """real + i · imag, for UFL expressions or forms on either build."""
+
+    real: Any
+    imag: Any = 0
+
+    def __add__(self, other: Pair) -> Pair:
+        return Pair(self.real + other.real, self.imag + other.imag)
+
+    def __mul__(self, other: Any) -> Pair:
+        if not isinstance(other, Pair):
+            return Pair(self.real * other, self.imag * other)
+        a, b, c, d = self.real, self.imag, other.real, other.imag
+        return Pair(a * c - b * d, a * d + b * c)
+
+    def __truediv__(self, other: Pair) -> Pair:
+        return self * Pair(other.real, -other.imag) * (1 / (other.real**2 + other.imag**2))
+
+    def integrated(self, measure: ufl.Measure) -> Pair:
+        """The pair of forms of a pair of integrands."""
+        vanishes = isinstance(ufl.as_ufl(self.imag), ufl.classes.Zero)
+        return Pair(self.real * measure, 0 if vanishes else self.imag * measure)
+
+    def forms(self) -> list[ufl.Form]:
+        """The forms to assemble: the whole, or on a real build its two parts."""
+        if not isinstance(self.imag, ufl.Form):
+            return [self.real]
+        return [self.real + 1j * self.imag] if COMPLEX else [self.real, self.imag]
+
+
+class Doubling:
+    """How a complex system passes through PETSc: as it is, or as a real one of twice the size.
+
+    (R + iJ)x = b becomes [[R, −J], [−J, −R]] [Re x, Im x] = [Re b, −Im b], interleaved. This
+    form is symmetric if R + iJ is, and its transpose stands for the transpose of R + iJ.
+    """
+
+    def __init__(self, is_complex: bool) -> None:
+        self.active = is_complex and not COMPLEX
+
+    def terms(self, matrix: PETSc.Mat, is_complex: bool) -> list[PETSc.Mat]:
+        """Matrices that `coefficients(c)` combine into c · matrix."""
+        if not self.active:
+            return [matrix]
+        patterns = [[[1, 0], [0, -1]], [[0, -1], [-1, 0]]]
+        return [_interleaved(matrix, pattern) for pattern in patterns[: 1 + is_complex]]
+
+    def coefficients(self, factor: complex, is_complex: bool) -> list[Any]:
+        if COMPLEX:
+            return [factor]
+        return [factor.real, factor.imag] if self.active and is_complex else [factor.real]
+
+    def solve(self, solve: Callable[[Array], Array], load: Array, real: bool) -> Array:
+        """Pass a block of loads through a solver of the PETSc system."""
+        if not self.active:
+            return in_parts(solve, load, real)
+        pairs = np.ascontiguousarray(np.conj(load.T), complex).view(float)
+        return np.ascontiguousarray(solve(pairs.T).T).view(complex).T
+
+    @property
+    def determinant_power(self) -> int:
+        """The p with |det(PETSc matrix)| = |det(complex matrix)|ᵖ."""
+        return 2 if self.active else 1
+
+
+def _interleaved(matrix: PETSc.Mat, pattern: list[list[int]]) -> PETSc.Mat:
+    """matrix ⊗ pattern. Its zeros are stored, so that an ordering keeps each pair together."""
+    (rows, size), _ = matrix.getSizes()
+    starts, columns, values = matrix.getValuesCSR()
+    data = values[:, None, None] * np.array(pattern, float)
+    local = sparse.bsr_array((data, columns, starts), shape=(2 * rows, 2 * size)).tocsr()
+    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+    return PETSc.Mat().createAIJ([(2 * rows, 2 * size)] * 2, bsize=2, csr=csr, comm=matrix.comm)

@@ -1,0 +1,1 @@
+"""Assembled forms, and block solves with them."""

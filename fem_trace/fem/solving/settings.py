@@ -1,0 +1,87 @@
+"""PETSc options for a solver: the user's, over our defaults."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import petsctools
+from firedrake.petsc import PETSc
+
+from fem_trace.core.errors import InputError, warn
+
+DEFAULT_TOLERANCE = 1e-9
+
+
+def has_mumps() -> bool:
+    return "mumps" in petsctools.get_external_packages()
+
+
+@cache
+def _fallback_package() -> str:
+    packages = petsctools.get_external_packages()
+    package = next((name for name in ("superlu_dist", "pastix") if name in packages), "petsc")
+    warn(f"This PETSc has no MUMPS, so fem_trace factorizes with {package!r}, which is slower.")
+    return package
+
+
+def direct_parameters(mesh: Any, symmetric: bool) -> dict[str, Any]:
+    """The fastest factorization that is valid and installed."""
+    if has_mumps():
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky" if symmetric else "lu",  # LDLᵀ, with pivoting
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": 200,  # Room for delayed pivots, as in Firedrake.
+            # In 2D, minimum fill takes half the time of nested dissection for no larger a factor.
+            "mat_mumps_icntl_7": 2 if mesh.topological_dimension < 3 else 7,
+        }
+    package = _fallback_package()
+    if package == "petsc" and mesh.comm.size > 1:
+        # Every rank factorizes a copy of the whole matrix.
+        return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
+    if package == "petsc" and "suitesparse" in petsctools.get_external_packages():
+        package = "umfpack"  # Unlike PETSc's own LU, it pivots.
+    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+
+
+def auxiliary_parameters(V: Any, preconditioner: str) -> dict[str, Any]:
+    """For our own positive definite systems: a factorization, or CG where that would not fit."""
+    if V.subspaces[0].mesh().topological_dimension < 3 or V.dim() <= 50_000:
+        return {}
+    return {"ksp_type": "cg", "pc_type": preconditioner, "ksp_rtol": 1e-10}
+
+
+def given_parameters(parameters: dict[str, Any], prefix: str | None) -> dict[str, Any]:
+    """The user's solver_parameters, and over them the PETSc options with their prefix."""
+    if prefix is None:
+        return dict(parameters)
+    prefix += "_" if prefix and not prefix.endswith("_") else ""
+    database = PETSc.Options().getAll().items()
+    return parameters | {key[len(prefix) :]: v for key, v in database if key.startswith(prefix)}
+
+
+def with_defaults(given: dict[str, Any], mesh: Any, symmetric: bool) -> dict[str, Any]:
+    """Complete the options as Firedrake does, but with MUMPS for a factorization left open."""
+    if given.get("mat_type") in ("matfree", "nest") or not is_direct(
+        given | {"ksp_type": "preonly"}
+    ):
+        return given
+    if given.get("pc_type") == "cholesky" and not symmetric:
+        raise InputError("pc_type 'cholesky' needs a symmetric matrix, and this is not. Use 'lu'.")
+    if given.get("pc_factor_mat_solver_type", "mumps") != "mumps":
+        return {"ksp_type": "preonly", "pc_type": "lu"} | given
+    return direct_parameters(mesh, symmetric) | given
+
+
+def is_direct(given: dict[str, Any]) -> bool:
+    """Whether the options, once completed, are a factorization and nothing more."""
+    factorizes = given.get("pc_type", "lu") in ("lu", "cholesky", "redundant")
+    assembled = given.get("mat_type") not in ("matfree", "nest")
+    return factorizes and assembled and given.get("ksp_type", "preonly") == "preonly"
+
+
+def needs_firedrake(given: dict[str, Any]) -> bool:
+    """Whether the options need the form or the mesh hierarchy, not just a matrix."""
+    kinds = {str(value) for key, value in given.items() if key.endswith(("pc_type", "mat_type"))}
+    return bool(kinds & {"mg", "python", "fieldsplit", "patch", "matfree", "nest", "is"})
