@@ -1,0 +1,46 @@
+"""The mean field intensity in a dielectric disk, and a picture of one source and its field."""
+
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from firedrake import *
+from matplotlib.colors import CenteredNorm
+
+import fem_trace as ft
+
+mesh = ft.read_mesh(Path(__file__).parents[1] / "meshes" / "disk.msh")
+V = FunctionSpace(mesh, "CG", 3)
+problem = {"omega": np.pi, "permittivity": {"dielectric": 12}}
+
+estimate = ft.mean_field_intensity(V, **problem, source="dielectric", rtol=1e-3, seed=0)
+PETSc.Sys.Print(f"mean field intensity  {estimate}")
+PETSc.Sys.Print("exact                 0.31057")
+
+# One random current in the disk, and its field, which only a complex build can hold.
+inside = ft.Multiplication(1, V, cells="dielectric")
+current = ft.Matern(0.08).sample(V, 1, seed=0)[0]
+field = (ft.field_operator(V, **problem) @ inside)(current)
+
+side = np.linspace(-1, 1, 201)
+pixels = np.stack(np.meshgrid(side, side), axis=-1)
+with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+    evaluator = PointEvaluator(mesh, pixels.reshape(-1, 2))
+b, E = (evaluator.evaluate(f).reshape(201, 201) for f in (current, field))
+
+if mesh.comm.rank == 0:
+    b = np.where(np.linalg.norm(pixels, axis=-1) < 0.5, b.real, 0)
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.3), layout="constrained")
+    images = [
+        axes[0].imshow(b, "RdBu_r", CenteredNorm(), origin="lower"),
+        axes[1].imshow(np.abs(E) ** 2, "magma", origin="lower"),
+    ]
+    for ax, image, title in zip(axes, images, ["current $b$", "intensity $|E|^2$"], strict=True):
+        image.set_extent((-1, 1, -1, 1))
+        ax.add_patch(plt.Circle((0, 0), 0.5, fill=False, color="gray", linestyle="--"))
+        ax.set_title(title)
+        figure.colorbar(image)
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/disk.png", dpi=110)
+    print("picture               output/disk.png")

@@ -1,0 +1,227 @@
+"""The mean intensity of the field of incoherent currents."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import reduce
+from numbers import Integral, Number
+from operator import mul
+from typing import Any
+
+import firedrake as fd
+
+from fem_trace.core.checks import real_number
+from fem_trace.core.errors import InputError
+from fem_trace.core.estimate import Estimate
+from fem_trace.fem.meshes import cell_tags
+from fem_trace.fem.operators.algebra import Operator, Sum, scalar
+from fem_trace.fem.operators.multiplication import Multiplication, coefficient
+from fem_trace.fem.operators.resolvent import SolutionOperator
+from fem_trace.fem.request import Request
+from fem_trace.fem.scalars import Pair
+from fem_trace.fem.space import mesh_of, require_continuous, volume
+from fem_trace.fem.tracing import trace
+from fem_trace.fem.watch import Watched
+from fem_trace.fem.weights import ONE, Weight
+from fem_trace.physics.pml import PML
+
+DEFAULT_PML = PML(box=[(-1, 1), (-1, 1)])
+
+
+def field_operator(
+    V: Any,
+    omega: Any,
+    *,
+    permittivity: Any,
+    pml: PML | None = DEFAULT_PML,
+    equation: str = "wave",
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Operator:
+    """The operator A that maps a current b to its field E, which is zero on the outer boundary.
+
+    Parameters
+    ----------
+    V, omega, permittivity, pml, equation, solver_parameters, options_prefix
+        As in `mean_field_intensity`.
+
+    Returns
+    -------
+    Operator
+    """
+    require_continuous(V, "The Helmholtz equation", scalar=True)
+    if equation not in ("wave", "screened"):
+        raise InputError(f"equation must be 'wave' or 'screened', not {equation!r}.")
+    if not isinstance(pml, PML | None):
+        raise InputError(f"pml must be a PML(box=...), or None for a closed cavity, not {pml!r}.")
+    frequency, mesh, wave = scalar("omega", omega), mesh_of(V), equation == "wave"
+    real_number("omega", frequency(), 0)
+    omega = omega if isinstance(omega, fd.Constant) else fd.Constant(frequency())
+
+    absorption = pml._absorption(mesh) if pml else [0] * mesh.geometric_dimension
+    stretches = [Pair(1, part / omega) if wave else Pair(1 + part / omega) for part in absorption]
+    jacobian = reduce(mul, stretches)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    mass = jacobian * ((-1 if wave else 1) * omega**2 * fd.inner(u, v))
+    integrand = Pair(0)
+    for axis, stretch in enumerate(stretches):
+        across = reduce(mul, stretches[:axis] + stretches[axis + 1 :], Pair(1))
+        integrand += across / stretch * fd.inner(u.dx(axis), v.dx(axis))
+    background, materials = _materials(permittivity, mesh)
+    degree = ONE.degree(V) + 2
+    if not isinstance(permittivity, Mapping):
+        degree = max(degree, Weight((fd.as_ufl(background.real + background.imag),)).degree(V))
+    form = (integrand + background * mass).integrated(ONE.measure(mesh, degree))
+    for tags, value in materials.items():
+        form += ((value + Pair(-1)) * mass).integrated(Weight(cells=tags).measure(mesh, degree))
+
+    walls = ["on_boundary", *(["top", "bottom"] if mesh.extruded else [])]
+    solution = SolutionOperator(
+        form,
+        [fd.DirichletBC(V, 0, wall) for wall in walls],
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+    )
+    return Sum([(lambda: (1j if wave else -1j) * frequency(), solution)])
+
+
+def _materials(permittivity: Any, mesh: Any) -> tuple[Pair, dict[tuple[int, ...], Pair]]:
+    """The permittivity everywhere, and in its place on some cell tags."""
+
+    def parts(value: Any) -> Pair:
+        if isinstance(value, Number) and (number := scalar("permittivity", value)()).imag:
+            value = (number.real, number.imag)
+        pair = value if isinstance(value, tuple) and len(value) == 2 else (value,)
+        factors = [coefficient("permittivity", part, mesh) for part in pair]
+        if any(factor.ufl_shape for factor in factors):
+            raise InputError("The permittivity must be a scalar.")
+        return Pair(*factors)
+
+    if not isinstance(permittivity, Mapping):
+        return parts(permittivity), {}
+    tags = [cell_tags(mesh, tag) for tag in permittivity]
+    if len(set().union(*tags)) < sum(map(len, tags)):
+        raise InputError(f"Some cells have two permittivities in {list(permittivity)}. Give one.")
+    return Pair(1), dict(zip(tags, map(parts, permittivity.values()), strict=True))
+
+
+def region(name: str, where: Any, V: Any, pml: PML | None) -> Multiplication:
+    """Multiplication by cell tags' indicator or by a weight, which must stay out of the PML."""
+    tagged = isinstance(where, Integral | str | list | tuple)
+    operator = Multiplication(1, V, cells=where) if tagged else Multiplication(where, V)
+    if pml is not None:
+        mesh, weight = mesh_of(V), operator._weight(False)
+        squared = Weight(tuple(abs(factor) ** 2 for factor in weight.factors), weight.cells)
+        inside = volume(mesh, squared.then(Weight((pml._indicator(mesh),))), weight.degree(V))
+        if inside and inside > 1e-6 * (whole := volume(mesh, squared, weight.degree(V))):
+            raise InputError(
+                f"{100 * inside / whole:.2g} % of the {name} lies inside the PML, where fields are "
+                f"not physical. Keep it within the box {list(pml.box)}, or enlarge the box."
+            )
+    return operator
+
+
+def intensity_operator(
+    V: Any,
+    omega: Any,
+    *,
+    permittivity: Any,
+    source: Any,
+    target: Any = None,
+    pml: PML | None = DEFAULT_PML,
+    equation: str = "wave",
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Operator:
+    """The operator (A χ_s)ᴴ χ_t (A χ_s) / ∫χ_t, whose trace is the mean field intensity.
+
+    Parameters
+    ----------
+    V, omega, permittivity, source, target, pml, equation, solver_parameters, options_prefix
+        As in `mean_field_intensity`.
+
+    Returns
+    -------
+    Operator
+        For `convergence_study`, `multilevel_trace` or `spectrum`.
+    """
+    field = field_operator(
+        V,
+        omega,
+        permittivity=permittivity,
+        pml=pml,
+        equation=equation,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+    )
+    emitter = region("source", source, V, pml)
+    observer = emitter if target is None else region("target", target, V, pml)
+    mesh, weight = mesh_of(V), observer._weight(False)
+    watched: Watched[float] = Watched(mesh, weight.factors)
+
+    def over_size() -> float:
+        size = watched.get(lambda: volume(mesh, weight, weight.degree(V)))
+        if not (size > 0 and observer.hermitian):
+            raise InputError(
+                "The target, which by default is the source, must be a real weight with a positive "
+                f"integral. Its integral is {size:g}."
+            )
+        return 1 / size
+
+    over_size()
+    emission = field @ emitter
+    return (emission.H @ observer @ emission)._scaled(over_size)
+
+
+def mean_field_intensity(
+    V: Any,
+    omega: Any,
+    *,
+    permittivity: Any,
+    source: Any,
+    target: Any = None,
+    pml: PML | None = DEFAULT_PML,
+    equation: str = "wave",
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+    **options: Any,
+) -> Estimate:
+    """The mean of |E|² over a target, for white-noise currents in a source.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        Scalar, continuous elements.
+    omega : float or Constant
+        The angular frequency over the speed of light, in inverse units of the mesh.
+    permittivity : UFL expression, or dict
+        ε, or {cell tag or group name: ε} with 1 elsewhere. Im ε > 0 is loss. Where PETSc is real,
+        give a lossy UFL expression as a pair (real part, imaginary part).
+    source, target : cell tag, group name, a list of them, or a UFL weight
+        Where the currents flow, and where the intensity is averaged: by default the source.
+    pml : PML or None
+        The absorbing layer. None makes a closed cavity.
+    equation : {"wave", "screened"}
+        ΔE + ω²εE = −iωb, which is Maxwell's equation, or ΔE − ω²εE = iωb, which the paper prints.
+    solver_parameters, options_prefix : optional
+        As in `SolutionOperator`.
+    **options
+        The options of `trace`.
+
+    Returns
+    -------
+    Estimate
+    """
+    Request.parse(options)  # Find a mistake before the assembly.
+    F = intensity_operator(
+        V,
+        omega,
+        permittivity=permittivity,
+        source=source,
+        target=target,
+        pml=pml,
+        equation=equation,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+    )
+    return trace(F, **options)

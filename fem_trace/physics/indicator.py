@@ -1,0 +1,62 @@
+"""The paper's Gaussian-smoothed indicator of a cross-section."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from fem_trace.core.checks import real_number
+from fem_trace.core.errors import warn
+from fem_trace.fem.blocks import to_function, values_of
+from fem_trace.fem.meshes import cell_tags
+from fem_trace.fem.solving.solver import auxiliary_solver
+from fem_trace.fem.space import L2, mesh_of, node_spacing, require_continuous
+from fem_trace.fem.weights import Weight
+
+_SOLVES = 20
+
+
+def smoothed_indicator(V: Any, cells: Any, sigma: float) -> Any:
+    """The indicator of some cells, convolved with a Gaussian.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        Scalar, continuous elements that resolve σ at the edge of the cells.
+    cells : int, str or a list of them
+        Cell tags or Gmsh group names.
+    sigma : float
+        The Gaussian's standard deviation.
+
+    Returns
+    -------
+    UFL expression
+        It lies between 0 and 1, and serves as a source, a target or part of a permittivity.
+    """
+    require_continuous(V, "smoothed_indicator", scalar=True)
+    mesh, sigma = mesh_of(V), real_number("sigma", sigma, 0)
+    region = Weight(cells=cell_tags(mesh, cells))
+    if sigma < (spacing := node_spacing(V, region)) / 2:
+        warn(
+            f"The mesh cannot resolve sigma={sigma:g}: its nodes there are about {spacing:.3g} "
+            "apart. Refine it, or use the sharp indicator, which is the tag itself."
+        )
+    # The convolution is the heat flow exp(σ²Δ/2). As a function of y = (I − σ²Δ/(2n))⁻¹ that is
+    # exp(n(1 − 1/y)), which a Chebyshev series meets to 1e-7 (van den Eshof and Hochbruck, 2006).
+    steps, u, v = _SOLVES / np.sqrt(2), fd.TrialFunction(V), fd.TestFunction(V)
+    diffusion = fd.Constant(sigma**2 / (2 * steps))
+    form = (fd.inner(u, v) + diffusion * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+    solver, space = auxiliary_solver(form, V, "gamg"), L2.of(V)
+    series = Chebyshev.interpolate(lambda y: np.exp(steps * (1 - 1 / y)) / y, _SOLVES, [0, 1])
+
+    def shifted(block: np.ndarray) -> np.ndarray:
+        return 2 * solver.solve(space.to_load(block)) - block
+
+    load = values_of(fd.assemble(fd.conj(v) * region.measure(mesh, None))).real
+    before = solver.solve(load[:, None])
+    now, total = shifted(before), series.coef[0] * before
+    for number in series.coef[1:]:
+        total = total + number * now
+        before, now = now, 2 * shifted(now) - before
+    return fd.min_value(fd.max_value(fd.real(to_function(V, total[:, 0])), 0), 1)
