@@ -1,0 +1,156 @@
+"""The difference of the traces on two levels, as the trace of one small operator.
+
+With K the map from loads to coefficients, M the mass matrix and P the interpolation from the coarse
+space to the fine one,
+
+    tr K_f M_f − tr K_c M_c  =  tr (K_f − P K_c Pᴴ) M_f  +  tr K_c (Pᴴ M_f P − M_c).
+
+In the first term each probe and each sketch serves both levels, restricted by Pᴴ. The second
+vanishes if the spaces are nested, and takes only coarse solves if they are not. The identity holds
+for any P, so a poor interpolation costs variance and never adds a bias.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fem_trace.core.operator import BlockOperator
+from fem_trace.core.quasimatrix import Array, Quasimatrix
+from fem_trace.estimators.run import Run
+from fem_trace.estimators.xtrace import XTrace
+from fem_trace.fem.interpolation import Interpolation
+from fem_trace.fem.job import Job
+from fem_trace.fem.operators.binding import Bound, Shared
+from fem_trace.fem.probes.process import generator
+from fem_trace.fem.request import Request
+from fem_trace.fem.space import L2
+
+# A difference is not positive.
+_FOR_DIFFERENCES = {"xnystrace": "xtrace", "nystrom++": "conthutch++"}
+
+
+class Coupling:
+    """Two levels and the interpolation between them. `magnitude` is about the size of a trace."""
+
+    def __init__(self, coarse: Bound, fine: Bound, magnitude: float) -> None:
+        self.coarse, self.fine, self.magnitude = coarse, fine, magnitude
+        self._interpolation = Interpolation(coarse.V, fine.V)
+        block = np.random.default_rng(coarse.V.comm.rank).normal(size=(coarse.space.full_rows, 1))
+        defect, whole = (
+            coarse.space.sum(np.abs(load).sum(axis=0)).item()
+            for load in (self.mass_defect(block), coarse.space.full_load(block))
+        )
+        self.nested = defect <= 1e-11 * whole
+
+    @property
+    def name(self) -> str:
+        return "nested" if self.nested else "interpolated"
+
+    def up(self, coefficients: Array) -> Array:
+        """From all of the coarse V to the fine level's `space`."""
+        return self.fine.space.restrict(self._interpolation(coefficients))
+
+    def down(self, load: Array) -> Array:
+        """The transpose of `up`."""
+        return self._interpolation(self.fine.space.extend(load), transpose=True)
+
+    def mass_defect(self, block: Array) -> Array:
+        """(Pᴴ M_f P − M_c) · block."""
+        return self.down(self.fine.space.to_load(self.up(block))) - self.coarse.space.full_load(
+            block
+        )
+
+    def runs(self, request: Request, job: Job, level: int) -> list[Run]:
+        """Independent estimators whose values add up to the difference."""
+        name = request.options.method
+        request = request.but(method=_FOR_DIFFERENCES.get(name, name))
+        limit, difference = request.options.sketch_limit(self.fine.space.dim), Difference(self)
+        method = request.choose(difference)
+        samplers = request.samplers(method, self.fine, job, level)
+        estimators = {"difference": method(Shared(difference, job.team), *samplers, limit)}
+        if not self.nested:
+            defect = Defect(self)
+            noise = _PlainNoise(defect.space, (job.seed, 3, level), self.coarse.takes_complex)
+            estimators["mass defect"] = XTrace(Shared(defect, job.team), noise, noise, limit)
+        return [Run(item, request.options, job.part(key)) for key, item in estimators.items()]
+
+
+class _TwoLevels(BlockOperator):
+    def __init__(self, coupling: Coupling, used: list[Bound]) -> None:
+        self._coupling, self._coarse, self._fine = coupling, coupling.coarse, coupling.fine
+        self._used, self.magnitude = used, coupling.magnitude
+        self.real_trace = self._coarse.real_trace and self._fine.real_trace
+
+    @property
+    def solves(self) -> int:  # type: ignore[override]
+        atoms = {id(atom): atom for bound in self._used for atom in bound.atoms}
+        return sum(atom._solves for atom in atoms.values())
+
+    @property
+    def accuracy(self) -> float:  # type: ignore[override]
+        return sum(bound.accuracy for bound in self._used)
+
+
+class Difference(_TwoLevels):
+    """K_f − P K_c Pᴴ on the fine space."""
+
+    def __init__(self, coupling: Coupling) -> None:
+        super().__init__(coupling, [coupling.coarse, coupling.fine])
+        self.space = self._fine.space
+        self.hermitian = self._coarse.hermitian and self._fine.hermitian
+        self._split = None if self._coarse.half_rows is None else self._fine.half_rows
+
+    def apply(self, block: Quasimatrix) -> Quasimatrix:
+        coarse = self._coupling.up(self._coarse.kernel(self._coupling.down(block.as_load().array)))
+        return Quasimatrix(self.space, self._fine.apply(block).array - coarse)
+
+    def image(self, block: Quasimatrix) -> Array:
+        if self._split is None:
+            return super().image(block)
+        coarse = self._coarse.kernel_image(self._coupling.down(block.as_load().array))
+        return np.hstack([self._fine.image(block).T, coarse.T]).T
+
+    def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
+        if self._split is None:
+            return super().form(left, left_image, right_image)
+        fine, coarse = slice(self._split), slice(self._split, None)
+        whole = self._fine.form(left, left_image[fine], right_image[fine])
+        return whole - self._coarse.form(left, left_image[coarse], right_image[coarse])
+
+
+class Defect(_TwoLevels):
+    """The matrix K_c (Pᴴ M_f P − M_c), on plain vectors of coarse coefficients."""
+
+    def __init__(self, coupling: Coupling) -> None:
+        super().__init__(coupling, [coupling.coarse])
+        self.space: _Plain = _Plain(L2.of(self._coarse.V))
+
+    def apply(self, block: Quasimatrix) -> Quasimatrix:
+        return Quasimatrix(self.space, self._coarse.kernel(self._coupling.mass_defect(block.array)))
+
+
+class _Plain:
+    """The unknowns of a space, with the Euclidean inner product."""
+
+    def __init__(self, space: L2) -> None:
+        self.dim, self.rows, self.sum, self.rank = space.dim, space.rows, space.sum, space.comm.rank
+
+    def to_load(self, coefficients: Array) -> Array:
+        return coefficients
+
+
+class _PlainNoise:
+    is_white = True
+
+    def __init__(self, space: _Plain, entropy: tuple[int, ...], is_complex: bool) -> None:
+        self._space, self._entropy, self.is_complex = space, entropy, is_complex
+
+    def draw(self, indices: range) -> Quasimatrix:
+        size = len(self._space.rows) * (1 + self.is_complex)
+        rows = np.array(
+            [generator((*self._entropy, i), self._space.rank).normal(size=size) for i in indices]
+        )
+        rows = rows.view(complex) / np.sqrt(2) if self.is_complex else rows
+        return Quasimatrix(self._space, rows.T, is_load=True)
+
+    draw_white = draw

@@ -1,0 +1,101 @@
+"""The observed order and Richardson's extrapolation, from noisy differences between levels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fem_trace.core.estimate import Estimate, combine_errors, quantile
+
+_SLOWEST = 0.25  # Below this order, differences cannot be told from ones that never shrink.
+_DRIFT = 0.5  # Successive orders that differ by more are not asymptotic.
+
+
+class Verdict(NamedTuple):
+    status: str
+    order: float | None = None
+    order_error: float | None = None
+    extrapolated: float | complex | None = None
+    error: float | None = None
+
+
+def _observed_order(sizes: Sequence[float], ratio: float) -> float:
+    """The p for which C·hᵖ on three sizes has two differences of this ratio."""
+    first, second = math.log(sizes[0] / sizes[1]), math.log(sizes[1] / sizes[2])
+
+    def mismatch(p: float) -> float:
+        model = -math.expm1(-p * second) / math.expm1(p * first) if p else second / first
+        return math.log(model / ratio)
+
+    limit = 100 / max(first, second)
+    if mismatch(-limit) * mismatch(limit) > 0:
+        return math.copysign(limit, mismatch(limit))
+    return float(brentq(mismatch, -limit, limit))
+
+
+def extrapolate(sizes: Sequence[float], terms: Sequence[Estimate]) -> Verdict:
+    """Judge a study from the estimate on its coarsest level and the differences after it.
+
+    Errors are half-widths at the terms' confidence. That of the extrapolated value adds the
+    sampling error to the change from the extrapolation one level earlier, or with three levels to
+    the whole correction.
+    """
+    if len(terms) < 3:
+        return Verdict("incomplete")
+    values = np.array([term.value - term.bias for term in terms])
+    errors = [
+        combine_errors([(term.stderr, term.dof), (term.bias_stderr, term.bias_dof)])
+        for term in terms
+    ]
+    widths = np.array([error * quantile(terms[0].confidence, dof) for error, dof in errors])
+    clear, last = np.abs(values) > 2 * widths, len(terms) - 1
+    if not clear[-2:].all():
+        return Verdict("lost in noise")
+
+    def order(values: np.ndarray, level: int) -> float:
+        return _observed_order(sizes[level - 2 : level + 1], abs(values[level] / values[level - 1]))
+
+    def limit(values: np.ndarray, level: int) -> complex:
+        growth = (sizes[level - 1] / sizes[level]) ** max(order(values, level), _SLOWEST / 2)
+        return values[: level + 1].sum() + values[level] / (growth - 1)
+
+    def spread(function: Callable[[np.ndarray, int], complex], level: int) -> float:
+        """The sampling error of a function of the terms, moving each by its own error."""
+        centre, steps = function(values, level), np.diag(widths * np.exp(1j * np.angle(values)))
+        return math.hypot(
+            *(
+                max(abs(function(values + s * step, level) - centre) for s in (1, -1))
+                for step in steps
+            )
+        )
+
+    def steady(level: int) -> bool:
+        return bool(abs(np.angle(values[level] / values[level - 1])) < math.pi / 6)
+
+    found, noise = order(values, last), spread(order, last)
+    checked = last > 2 and clear[last - 2]
+    drift = abs(found - order(values, last - 1)) if checked else 0.0
+    allowed = _DRIFT * max(1, found / 4) + noise + (spread(order, last - 1) if checked else 0)
+    if not steady(last) or (checked and not steady(last - 1)) or drift > allowed:
+        return Verdict("not asymptotic")
+    if found + noise < _SLOWEST:
+        return Verdict("diverges")
+    if found - noise < _SLOWEST:
+        return Verdict("lost in noise")
+    if found - noise - drift < _SLOWEST:
+        return Verdict("not asymptotic")
+    best = limit(values, last)
+    correction = abs(best - values.sum())
+    # Two extrapolations may agree by chance, so the model is never trusted beyond 2 %.
+    model = max(abs(best - limit(values, last - 1)), correction / 50) if checked else correction
+    return Verdict(
+        "converges",
+        found,
+        noise + drift,
+        np.asarray(best).item(),
+        float(model + spread(limit, last)),
+    )

@@ -1,0 +1,89 @@
+"""The levels of a study: their sizes, and the user's operator on each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.fem.operators.algebra import Operator
+from fem_trace.fem.operators.binding import require_operator
+from fem_trace.fem.parallel import user_code
+from fem_trace.fem.space import volume
+
+MAX_LEVELS = 32
+
+
+class Levels:
+    """Meshes or degrees from coarse to fine.
+
+    Attributes
+    ----------
+    sizes : list of float
+        The mean cell size of each mesh, or one over each degree.
+    parameter : str
+        What `sizes` are.
+    """
+
+    def __init__(self, build: Callable[[Any], Operator], items: Any, least: int) -> None:
+        if not callable(build) or isinstance(build, Operator):
+            raise InputTypeError(
+                "build must be a function that takes a mesh and returns an operator."
+            )
+        listed = isinstance(items, Iterable) and not isinstance(items, fd.MeshGeometry | str)
+        self._build, self._items = build, list(items) if listed else [items]
+        self._operators: dict[int, Operator] = {}
+        self._unknowns = 0
+        if all(isinstance(item, Integral) and int(item) > 0 for item in self._items):
+            self.parameter, counts = "1/degree", self._items
+            self.sizes = [1 / int(degree) for degree in counts]
+        elif all(isinstance(item, fd.MeshGeometry) for item in self._items):
+            self.parameter = "h"
+            counts = [fd.FunctionSpace(mesh, "DG", 0).dim() for mesh in self._items]
+            self.sizes = [
+                (volume(mesh) / cells) ** (1 / mesh.topological_dimension)
+                for mesh, cells in zip(self._items, counts, strict=True)
+            ]
+        else:
+            raise InputTypeError(
+                "Give a MeshHierarchy, a list of meshes or a list of degrees from 1 up."
+            )
+        if not least <= len(counts) <= MAX_LEVELS:
+            raise InputError(
+                f"This takes at least {least} meshes or degrees, and at most {MAX_LEVELS}, but got "
+                f"{len(counts)}. MeshHierarchy(mesh, {least - 1}) has {least}."
+            )
+        if (np.diff(counts) <= 0).any():
+            what = "degrees are" if self.parameter != "h" else "meshes' cell counts are"
+            raise InputError(
+                f"The levels are out of order: the {what} {counts}. Go from coarse to fine."
+            )
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    @property
+    def comm(self) -> Any:
+        """The communicator of the meshes, which for degrees only an operator can tell."""
+        if self.parameter == "h":
+            return self._items[0].comm
+        if 0 not in self._operators:
+            self._operators[0] = require_operator(self._build(self._items[0]), "What build returns")
+        return self._operators[0].V.comm
+
+    def operator(self, level: int, comm: Any) -> Operator:
+        """Build the operator of the next level."""
+        with user_code(comm, "build"):
+            built = self._operators.pop(level, None) or self._build(self._items[level])
+            operator = require_operator(built, "What build returns")
+        if operator.V.dim() <= self._unknowns:
+            raise InputError(
+                f"build returned {operator.V.dim()} unknowns on level {level}, and no fewer on the "
+                "level before. It must build its operator from the mesh or degree it is given."
+            )
+        self._unknowns = operator.V.dim()
+        return operator

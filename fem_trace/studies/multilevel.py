@@ -1,0 +1,143 @@
+"""Multilevel traces (Giles, 2008; Frommer, Khalil and Ramirez-Hidalgo, 2022)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fem_trace.core.errors import InputError
+from fem_trace.core.estimate import Estimate, add_estimates
+from fem_trace.estimators.options import Options
+from fem_trace.estimators.run import Run, beyond_sampling, warn_of
+from fem_trace.fem.job import Job, start_job
+from fem_trace.fem.operators.algebra import Operator
+from fem_trace.fem.operators.binding import Shared
+from fem_trace.fem.request import Request
+from fem_trace.studies.coupling import Coupling
+from fem_trace.studies.levels import Levels
+
+# The first products of each term, which measure its cost and its variance.
+_PILOT = 16
+
+
+def multilevel_trace(build: Callable[[Any], Operator], hierarchy: Any, **options: Any) -> Estimate:
+    """The trace on the finest mesh, with most of the work done on coarser ones.
+
+    It is the trace on the coarsest mesh plus the differences from each mesh to the next. Products
+    go to the term that removes the most variance for its cost, counted as solves times unknowns.
+    The operators of all levels are held at once.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a mesh and returns the operator there.
+    hierarchy : MeshHierarchy or list of meshes
+        At least two, from coarse to fine. They need not be nested.
+    **options
+        The options of `trace`. `products` counts those of all levels.
+
+    Returns
+    -------
+    Estimate
+        Its ``settings["levels"]`` lists each level's unknowns, term, error, products and solves.
+        The interval is for the finest mesh: `convergence_study` gives the error of that mesh.
+
+    Notes
+    -----
+    If a level fails, the error that is raised has the estimate on the level before it as its
+    attribute ``estimate``.
+    """
+    request, surroundings = Request.parse(options)
+    levels = Levels(build, hierarchy, least=2)
+    if request.options.method == "exact":
+        raise InputError("A multilevel trace samples. For method='exact', call trace on one mesh.")
+    if request.options.cap < (least := _PILOT * (2 * len(levels) - 1)):
+        raise InputError(f"{len(levels)} levels need products={least} or more.")
+    comm, terms = levels.comm, list[_Term]()
+    with start_job(comm, "multilevel", *surroundings) as job:
+        try:
+            _start(terms, levels, request, job, comm)
+            _share_out(terms, request.options)
+        except (Exception, KeyboardInterrupt) as error:
+            if terms:
+                error.estimate = partial = _total(terms, request, job)  # type: ignore[union-attr]
+                error.add_note(f"On level {terms[-1].level}, kept as error.estimate: {partial}")
+            raise
+    estimate = _total(terms, request, job)
+    warn_of(estimate, request.options)
+    return estimate
+
+
+@dataclass
+class _Term:
+    level: int
+    unknowns: int
+    run: Run
+    cost: int  # The unknowns of its solves.
+
+    def __post_init__(self) -> None:
+        self.estimate = self.run.advance(max(self.run.target, _PILOT))
+
+    @property
+    def gain(self) -> float:
+        """The variance that more products can remove, for their cost."""
+        estimate, estimator = self.estimate, self.run.estimator
+        if estimate.stderr < 2 * estimator.floor and not estimate.bias_stderr:
+            return 0.0
+        work = max(estimate.solves, self.run.target) * self.cost
+        # A growing sketch removes variance faster than sampling does.
+        return (
+            (1 if estimator.streaming else 2)
+            * (estimate.stderr**2 + estimate.bias_stderr**2)
+            / work
+        )
+
+
+def _start(terms: list[_Term], levels: Levels, request: Request, job: Job, comm: Any) -> None:
+    coarse = None
+    for level in range(len(levels)):
+        part = job.part(f"level {level}")
+        fine = request.bind(levels.operator(level, comm), part)
+        request.warn_if_unresolved(fine.V)
+        request.claim(fine, part)
+        size = fine.V.dim()
+        if coarse is None:
+            method, limit = request.choose(fine), request.options.sketch_limit(fine.space.dim)
+            estimator = method(Shared(fine, job.team), *request.samplers(method, fine, part), limit)
+            terms.append(_Term(level, size, Run(estimator, request.options, part), size))
+        else:
+            first = terms[0].estimate
+            runs = Coupling(coarse, fine, abs(first.value) + first.error).runs(request, part, level)
+            costs = (size, coarse.V.dim())
+            terms += [_Term(level, size, run, cost) for run, cost in zip(runs, costs, strict=False)]
+        coarse = fine
+
+
+def _share_out(terms: list[_Term], options: Options) -> None:
+    while True:
+        total = add_estimates([term.estimate for term in terms])
+        spent, best = sum(term.run.target for term in terms), max(terms, key=lambda term: term.gain)
+        if (options.adaptive and options.met_by(total)) or spent >= options.cap or not best.gain:
+            return
+        sampling = options.adaptive and best.run.estimator.streaming
+        if sampling and beyond_sampling(total, options, options.cap):
+            return
+        target = best.run.target
+        best.estimate = best.run.advance(target + min(math.ceil(target / 2), options.cap - spent))
+
+
+def _total(terms: list[_Term], request: Request, job: Job) -> Estimate:
+    total = request.label(add_estimates([term.estimate for term in terms]), job)
+    levels = []
+    for level, unknowns in {term.level: term.unknowns for term in terms}.items():
+        own = add_estimates([term.estimate for term in terms if term.level == level])
+        keys = ("value", "stderr", "method", "products", "solves")
+        levels.append({"unknowns": unknowns} | {key: getattr(own, key) for key in keys})
+    return replace(
+        total,
+        method="multilevel",
+        converged=request.options.met_by(total),
+        settings=total.settings | {"levels": levels},
+    )

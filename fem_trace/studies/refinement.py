@@ -1,0 +1,164 @@
+"""Mesh-refinement studies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from fem_trace.core.estimate import Estimate, add_estimates
+from fem_trace.estimators.options import Options
+from fem_trace.estimators.run import warn_of
+from fem_trace.fem.formulas import determinant_formula
+from fem_trace.fem.job import Job, start_job
+from fem_trace.fem.operators.algebra import Operator
+from fem_trace.fem.operators.binding import Bound
+from fem_trace.fem.request import Request
+from fem_trace.studies.coupling import Coupling
+from fem_trace.studies.extrapolation import extrapolate
+from fem_trace.studies.levels import Levels
+from fem_trace.studies.result import ConvergenceStudy
+
+# An order needs each difference to this accuracy, which is worth this many products.
+_DIFFERENCE_RTOL, _DIFFERENCE_CAP = 0.02, 240
+
+
+def convergence_study(
+    build: Callable[[Any], Operator], meshes: Any, **options: Any
+) -> ConvergenceStudy:
+    """The trace under refinement, its observed order and its extrapolated limit.
+
+    The coarsest level is estimated as by `trace`, and each further one as a difference in which
+    both levels see the same probes. So the differences have small errors of their own.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a mesh, or a degree, and returns the operator there.
+    meshes : MeshHierarchy, list of meshes, or list of int
+        At least three levels, from coarse to fine. They need not be nested. It takes four to
+        check that the order has settled.
+    **options
+        The options of `trace`. A tolerance applies to the value on each level, by default
+        ``rtol=1e-3``, and `products` to each difference.
+
+    Returns
+    -------
+    ConvergenceStudy
+
+    Notes
+    -----
+    If a level fails, the error that is raised shows the levels already done, and has them as its
+    attribute ``study``.
+    """
+    levels = Levels(build, meshes, least=3)
+    comm = levels.comm
+    return run_study(
+        lambda i: levels.operator(i, comm), levels.parameter, levels.sizes, comm, options
+    )
+
+
+def run_study(
+    operator: Callable[[int], Operator],
+    parameter: str,
+    sizes: Sequence[float],
+    comm: Any,
+    keywords: dict[str, Any],
+) -> ConvergenceStudy:
+    """Work through the levels, holding two at a time."""
+    if all(keywords.get(name) is None for name in ("products", "rtol", "atol")):
+        keywords = keywords | {"rtol": 1e-3}
+    request, surroundings = Request.parse(keywords)
+    with start_job(comm, "study", *surroundings) as job:
+        study = _Study(request, job, len(sizes))
+        try:
+            for level in range(len(sizes)):
+                study.add(operator(level))
+        except (Exception, KeyboardInterrupt) as error:
+            if study.estimates:
+                error.study = partial = study.result(parameter, sizes)  # type: ignore[union-attr]
+                error.add_note(f"The levels already done, kept as error.study:\n{partial}")
+            raise
+    result = study.result(parameter, sizes)
+    worst = max(result.estimates, key=lambda estimate: (not estimate.converged, abs(estimate.bias)))
+    warn_of(worst, request.options, "A level of the study")
+    return result
+
+
+class _Resolving(Options):
+    """Within `atol`, and while it is cheap also accurate enough to give an order."""
+
+    def aim(self, estimate: Estimate) -> float:
+        limit = super().aim(estimate)
+        cheap = estimate.products < _DIFFERENCE_CAP
+        return min(limit, _DIFFERENCE_RTOL * abs(estimate.value)) if cheap else limit
+
+
+class _Study:
+    def __init__(self, request: Request, job: Job, count: int) -> None:
+        self._request, self._each, self._job = request, request, job
+        if request.options.adaptive:
+            # Squared errors add. The trace may shrink from level to level, so leave a margin.
+            share, options = 0.9 / math.sqrt(count), request.options
+            rtol, atol = (limit and share * limit for limit in (options.rtol, options.atol))
+            self._each = request.but(rtol=rtol, atol=atol)
+        self._coarse: Bound | None = None
+        self.estimates: list[Estimate] = []
+        self._differences: list[Estimate] = []
+        self._unknowns: list[int] = []
+        self._coupling: list[str] = []
+
+    def add(self, F: Operator) -> None:
+        job = self._job.part(f"level {len(self.estimates)}")
+        self._request.warn_if_unresolved(F.V)
+        fine = self._each.bind(F, job)
+        request = self._each.but(method="exact") if self._is_exact(F, job) else self._each
+        if self._coarse is None:
+            estimate = request.estimate(fine, job)
+        else:
+            before = self.estimates[-1]
+            if request.options.method == "exact":
+                own, coupling = request.estimate(fine, job), "exact"
+                change = add_estimates([own, Estimate(-before.value, before.stderr)])
+                estimate = replace(add_estimates([own, before]), value=own.value, stderr=own.stderr)
+            else:
+                request.claim(fine, job)
+                pair = Coupling(self._coarse, fine, abs(before.value) + before.error)
+                change, coupling = self._difference(pair, job), pair.name
+                estimate = add_estimates([change, before])
+            self._differences.append(self._request.label(change, job))
+            self._coupling.append(coupling)
+        estimate = self._request.label(estimate, job)
+        self.estimates.append(replace(estimate, converged=self._request.options.met_by(estimate)))
+        self._unknowns.append(F.V.dim())
+        self._coarse = fine
+
+    def _is_exact(self, F: Operator, job: Job) -> bool:
+        """Whether this level, like all before it, is to be computed without sampling."""
+        options = self._request.options
+        if options.method != "auto" or not options.adaptive or self._request.smooth:
+            return options.method == "exact"
+        so_far = all(estimate.method == "exact" for estimate in self.estimates)
+        return so_far and determinant_formula(F, job) is not None
+
+    def _difference(self, pair: Coupling, job: Job) -> Estimate:
+        options, runs = self._each.options, pair.runs(self._each, job, len(self.estimates))
+        for run in runs if options.adaptive else ():
+            limit = options.tolerance(self.estimates[-1].value) / math.sqrt(len(runs))
+            run.options = _Resolving(atol=max(limit, 1e-300), confidence=options.confidence)
+        return add_estimates([run.finish(options.cap) for run in runs])
+
+    def result(self, parameter: str, sizes: Sequence[float]) -> ConvergenceStudy:
+        sizes = sizes[: len(self.estimates)]
+        return ConvergenceStudy(
+            parameter,
+            sizes,
+            self._unknowns,
+            self.estimates,
+            self._differences,
+            self._coupling,
+            *extrapolate(sizes, [self.estimates[0], *self._differences]),
+            seed=self._job.seed,
+            settings=self._request.settings,
+        )
