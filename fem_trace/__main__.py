@@ -1,0 +1,5 @@
+import sys
+
+from fem_trace.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The batch command. Only `commands` and `outputs` import Firedrake."""

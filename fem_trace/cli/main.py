@@ -1,0 +1,58 @@
+"""The entry point of `fem-trace`: messages and the exit status."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from contextlib import redirect_stdout
+from typing import Any
+
+from fem_trace.cli.arguments import parse
+from fem_trace.core.errors import TraceError, TraceWarning, require
+
+MISTAKE, NOT_CONVERGED = 2, 3
+
+# Where launchers put a process's rank, which tells who speaks before MPI has started.
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+
+def _launched_rank() -> int | None:
+    return next((int(os.environ[name]) for name in _RANK_VARIABLES if name in os.environ), None)
+
+
+def _world() -> Any:
+    """COMM_WORLD if MPI is or should be running, and else None."""
+    if "mpi4py.MPI" in sys.modules or _launched_rank() is not None:
+        return require("mpi4py.MPI", "A run under mpiexec").COMM_WORLD
+    return None
+
+
+def _say(kind: str, message: object) -> None:
+    if (world := _world()) is None or world.rank == 0:
+        print(f"fem-trace: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+
+
+def main(words: list[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        with redirect_stdout(io.StringIO() if _launched_rank() else sys.stdout):
+            arguments, petsc = parse(sys.argv[1:] if words is None else words)
+        # PETSc reads sys.argv when Firedrake is imported.
+        sys.argv = [sys.argv[0], *petsc]
+        require("firedrake", "fem-trace")
+        from fem_trace.cli.commands import execute
+
+        with warnings.catch_warnings(action="default", category=TraceWarning):
+            warnings.showwarning = lambda message, *place, **more: _say("warning", message)
+            status = 0 if execute(arguments) else NOT_CONVERGED
+    except TraceError as error:
+        _say("error", error)
+        status = MISTAKE
+    if (world := _world()) is not None:
+        world.barrier()  # A launcher kills all ranks when one exits with an error.
+    return status

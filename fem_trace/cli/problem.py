@@ -1,0 +1,94 @@
+"""A user's problem file."""
+
+from __future__ import annotations
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+
+from fem_trace.core.errors import InputError, TraceError
+from fem_trace.fem.meshes import read_mesh
+from fem_trace.fem.operators.algebra import Operator
+from fem_trace.fem.operators.binding import require_operator
+from fem_trace.fem.parallel import together, user_code
+
+
+class ProblemFile:
+    """A Python script that defines `build`, and perhaps `mesh`."""
+
+    def __init__(self, path: str, mesh_path: str | None, comm: Any) -> None:
+        self._path, self._mesh_path, self._comm = Path(path), mesh_path, comm
+        with together(fd.COMM_WORLD):
+            if not self._path.is_file():
+                raise InputError(f"There is no file {path}. Give the path of a Python script.")
+        sys.path.insert(0, str(self._path.resolve().parent))  # As when Python runs a script.
+        with self._running(fd.COMM_WORLD):
+            self._names = runpy.run_path(path, run_name="problem")
+        if not callable(self._names.get("build")):
+            raise InputError(
+                f"{path} has no function build. Define build(mesh) to return an operator."
+            )
+
+    @contextmanager
+    def _running(self, comm: Any) -> Iterator[None]:
+        """Turn an error in the user's code into one line that says where it is."""
+        with user_code(comm, str(self._path)):
+            try:
+                yield
+            except Exception as error:
+                frames = traceback.extract_tb(error.__traceback__)
+                lines = [f.lineno for f in frames if Path(f.filename) == self._path]
+                place = f"{self._path}, line {lines[-1]}" if lines else self._path
+                kind = "" if isinstance(error, TraceError) else f"{type(error).__name__}: "
+                raise InputError(f"{place}: {kind}{error}") from error
+
+    def build(self, *mesh: Any) -> Operator:
+        with self._running(self._comm):
+            return require_operator(self._names["build"](*mesh), "What build returns")
+
+    def operator(self) -> Operator:
+        """The operator on the mesh. A `build` that needs no argument may make its own."""
+        parameters = inspect.signature(self._names["build"]).parameters.values()
+        optional = all(parameter.default is not parameter.empty for parameter in parameters)
+        if not parameters or (optional and not self._mesh_path and not self._own_mesh):
+            if self._mesh_path:
+                raise InputError(f"build() in {self._path} takes no mesh. Drop --mesh, or add one.")
+            return self.build()
+        return self.build(self._mesh())
+
+    def meshes(self, levels: int) -> list[Any]:
+        """The mesh and its uniform refinements. Those of a .geo file follow its true shape."""
+        if self._mesh_path and self._mesh_path.lower().endswith(".geo"):
+            return [read_mesh(self._mesh_path, self._comm, refine=i) for i in range(levels)]
+        mesh = self._mesh()
+        if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+            raise InputError(
+                "A curved or extruded mesh cannot be refined. Give --mesh a .geo file."
+            )
+        return list(fd.MeshHierarchy(mesh, levels - 1))
+
+    @property
+    def _own_mesh(self) -> Any:
+        mesh = self._names.get("mesh")
+        return None if inspect.ismodule(mesh) else mesh  # A star import may bring a module.
+
+    def _mesh(self) -> Any:
+        if self._mesh_path:
+            return read_mesh(self._mesh_path, self._comm)
+        mesh = self._own_mesh
+        if callable(mesh):
+            with self._running(self._comm):
+                mesh = mesh(self._comm) if inspect.signature(mesh).parameters else mesh()
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise InputError(
+                f"There is no mesh. Give --mesh, or define in {self._path} a Firedrake mesh named "
+                "mesh, or a function mesh(comm)."
+            )
+        return mesh

@@ -1,0 +1,120 @@
+import csv
+import sys
+
+import numpy as np
+import pytest
+
+import fem_trace as ft
+from fem_trace.cli.main import main
+from tests.truth import LAPLACIAN_SQUARED, ROOT, python
+
+DISK = f"intensity {ROOT}/meshes/disk.msh --omega pi --material dielectric=12 --source dielectric"
+DOS = f"dos {ROOT}/meshes/lshape.msh --energies -2:10:5 --sigma 2"
+PROBLEM = """
+from firedrake import *
+import fem_trace as ft
+
+def mesh(comm):
+    return UnitSquareMesh(4, 4, comm=comm)
+
+def build(mesh):
+    V = FunctionSpace(mesh, "CG", 2)
+    u, v = TrialFunction(V), TestFunction(V)
+    G = ft.SolutionOperator(inner(grad(u), grad(v)) * dx, DirichletBC(V, 0, "on_boundary"))
+    return G.H @ G
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["fem-trace"])
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "problem.py").write_text(PROBLEM)
+    (tmp_path / "broken.py").write_text(PROBLEM.replace('"CG"', "family"))
+    (tmp_path / "empty.py").write_text("")
+    return tmp_path
+
+
+def table(path):
+    with open(path) as file:
+        return list(csv.DictReader(file))
+
+
+def test_intensity_with_every_output(folder, capsys):
+    outputs = "--json a.json --csv a.csv --plot a.png --vtk a.pvd"
+    assert main(f"{DISK} --rtol 1e-3 --seed 0 {outputs}".split()) == 0
+    estimate = ft.load("a.json")
+    assert estimate.value == pytest.approx(0.31057, rel=3e-3)
+    assert str(estimate) in capsys.readouterr().out
+    assert float(table("a.csv")[0]["value"]) == estimate.value
+    assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert b"response_imag" in next((folder / "a").glob("*.vtu")).read_bytes()
+
+
+def test_a_constant_potential_shifts_the_density():
+    assert main([*DOS.split(), "--csv", "a.csv", "--plot", "a.svg"]) == 0
+    assert main([*DOS.split(), "--csv", "b.csv", "--potential", "-3 * (x < 9)"]) == 0
+    plain, shifted = ([float(row["value"]) for row in table(name)] for name in ("a.csv", "b.csv"))
+    assert np.allclose(shifted[:-1], plain[1:], atol=1e-8) and plain[-1] > 0.01
+
+
+def test_unmet_tolerance_has_its_own_status(capsys):
+    assert (
+        main(["run", "problem.py", "--rtol", "1e-9", "--products", "20", "--json", "a.json"]) == 3
+    )
+    assert not ft.load("a.json").converged
+    assert capsys.readouterr().err.startswith("fem-trace: warning: The trace did not converge")
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_converge_under_mpiexec(folder, groups):
+    words = f"converge problem.py --levels 3 --seed 0 --groups {groups} --json a.json --plot a.png"
+    result = python("-m", "fem_trace", *words.split(), "-log_view", ranks=2, cwd=folder)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("Observed order") == 1 and "FemTraceSolve" in result.stdout
+    study = ft.load("a.json")
+    assert abs(study.extrapolated - LAPLACIAN_SQUARED) < study.error
+
+
+def test_petsc_options_reach_the_solver_and_one_rank_complains(folder):
+    options = ["-ksp_type", "gmres", "-pc_type", "none", "-ksp_max_it", "2"]
+    result = python("-m", "fem_trace", *DISK.split(), *options, ranks=2, cwd=folder)
+    assert result.returncode == 2
+    assert result.stderr.count("DIVERGED_MAX_IT") == 1 and "Traceback" not in result.stderr
+
+
+def test_help_does_not_import_firedrake():
+    result = python("-X", "importtime", "-m", "fem_trace", "dos", "--help")
+    assert result.returncode == 0 and "--potential" in result.stdout
+    assert not {"firedrake", "petsc4py", "mpi4py"} & set(result.stderr.split())
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("", "required"),
+        (f"{DISK} --omega fast", "not in the grammar"),
+        (f"{DISK} --material glass", "NAME=EPS"),
+        (f"{DISK} --material glass=2", "'dielectric'"),
+        (f"{DISK} --box -3:3,-3:3", "no PML cells"),
+        (f"{DISK} --rtol -1", "rtol"),
+        (f"{DISK} --groups 2", "must divide"),
+        (f"{DOS} --energies 0:1:1000000000", "100000"),
+        (f"{DOS} --potential z", "no coordinate z"),
+        (f"{DOS} --sigma 0", "sigma"),
+        ("dos absent.msh --energies 1 --sigma 1", "absent.msh"),
+        ("run absent.py", "no file"),
+        ("run empty.py", "no function build"),
+        ("run broken.py", "broken.py, line 9: NameError"),
+        ("converge problem.py --levels 2", "levels"),
+        # Output paths are checked before the problem is even read.
+        ("run broken.py --json absent/a.json", "does not exist"),
+        ("run broken.py --csv broken.py", "same file"),
+        ("run broken.py --plot a.txt", ".png"),
+    ],
+)
+def test_a_mistake_gets_one_line(words, message, capsys):
+    assert main(words.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("fem-trace: error: ") and message in line
