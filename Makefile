@@ -3,6 +3,8 @@ SCALAR ?= complex
 VENV := $(CURDIR)/.venv$(if $(filter real,$(SCALAR)),-real)
 PYTHON_IN_VENV := $(VENV)/bin/python
 PYTEST := $(PYTHON_IN_VENV) -m pytest -q
+# A test that fails on one rank leaves the others waiting, so each has a time limit.
+PARALLEL := $(PYTEST) -x --color=no -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true
 
 export PYTHONPATH := $(CURDIR)
 export OMP_NUM_THREADS := 1
@@ -22,8 +24,8 @@ env:
 test: env
 	$(PYTEST) -n auto --maxprocesses 4 -m "parallel[1]"
 	for ranks in 2 3 4; do \
-	  timeout 900 mpiexec -n 1 $(PYTEST) -x -m "parallel[$$ranks]" : -n $$((ranks - 1)) \
-	    $(PYTEST) -x -qq --no-summary -m "parallel[$$ranks]" || exit 1; \
+	  mpiexec -n 1 $(PARALLEL) -m "parallel[$$ranks]" : \
+	    -n $$((ranks - 1)) $(PARALLEL) -m "parallel[$$ranks]" -qq --no-summary || exit 1; \
 	done
 
 lint: env

@@ -1,4 +1,6 @@
+import functools
 import os
+import subprocess
 
 # Before NumPy or MPI load. They let `pytest` run as root, and with more ranks than cores.
 for name in (
@@ -24,6 +26,12 @@ def pytest_collection_modifyitems(config, items):
     other = "real_only" if COMPLEX else "complex_only"
     config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker(other)])
     items[:] = [item for item in items if not item.get_closest_marker(other)]
+
+
+@pytest.fixture(autouse=True)
+def _clean_children(monkeypatch):
+    """Starting MPI adds variables, unseen by `os.environ`, that break mpi-pytest's mpiexec."""
+    monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=os.environ))
 
 
 @pytest.fixture

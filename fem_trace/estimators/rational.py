@@ -6,6 +6,7 @@ from fem_trace.core.checks import whole_number
 from fem_trace.core.quasimatrix import Array
 
 MAX_ORDER = 10
+MAX_ENERGIES = 100_000
 
 
 def rational_kernel(order: int) -> tuple[Array, Array]:

@@ -14,6 +14,11 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.fem.blocks import event, multiply
 
 
+def point_search() -> Any:
+    """A context that hides the warning of Firedrake casting its own coordinates to real ones."""
+    return warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning)
+
+
 class Interpolation:
     """P from `source` to `target`. A node of the target outside the source's mesh gets zero."""
 
@@ -40,8 +45,6 @@ def _matrix(source: Any, target: Any) -> PETSc.Mat:
     if consecutive and hierarchy.refinements_per_level == 1:
         return assemble_prolongation_aij(source, target).petscmat  # It needs no point search.
     apart = {} if source.mesh() is target.mesh() else {"allow_missing_dofs": True}
-    with warnings.catch_warnings():
-        # Firedrake's point search casts its own complex coordinates to real ones.
-        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+    with point_search():
         form = fd.interpolate(fd.TrialFunction(source), target, **apart)
         return fd.assemble(form, mat_type="aij").petscmat

@@ -8,10 +8,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from tqdm import tqdm
 
 from fem_trace.core.errors import InputTypeError
@@ -84,6 +86,17 @@ class Job(Monitor):
             )
 
 
+@cache
+def _guard_exit() -> None:
+    """Keep PETSc from hanging at exit, which it can if ranks collect garbage at different times.
+
+    Plotting on one rank is enough for that. PETSc's last clean-up is collective, but a rank skips
+    it if none of its objects on COMM_WORLD is left. So one object is kept for good.
+    """
+    PETSc.Vec().create(MPI.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(MPI.COMM_WORLD)
+
+
 class _Terminated(BaseException):
     """SIGTERM has come, and the state is saved."""
 
@@ -117,6 +130,8 @@ def start_job(
     if not isinstance(progress, bool | None):
         raise InputTypeError(f"progress must be True, False or None, not {progress!r}.")
     team, signals = Team(comm, ensemble), list[int]()
+    if team.world.size == MPI.COMM_WORLD.size > 1:
+        _guard_exit()
     file = None if checkpoint is None else Checkpoint(checkpoint, team)
     seed = agreed_seed(team.world, file.seed if file and seed is None else seed)
     stored = file is not None and file.seed is not None

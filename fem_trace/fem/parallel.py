@@ -80,7 +80,8 @@ def _side_channel(comm: Any) -> Any:
 def _describe(error: Exception, name: str, comm: Any) -> tuple[type, str]:
     """An error as its nearest well-known class and a message, which any rank can rebuild."""
     known = ("builtins", errors.__name__)
-    kind = next(base for base in type(error).__mro__ if base.__module__ in known)
+    bases = (base for base in type(error).__mro__ if base is not TraceError)
+    kind = next(base for base in bases if base.__module__ in known)
     if isinstance(error, TraceError):
         return kind, str(error)
     where = f" on rank {comm.rank}" if comm.size > 1 else ""

@@ -160,11 +160,11 @@ def lagrange_degree(V: Any) -> int:
     return max(min(int(np.min(part.ufl_element().embedded_subdegree)) for part in V.subspaces), 1)
 
 
-def cell_means(mesh: Any, weight: Weight = ONE) -> tuple[Array, Array]:
+def cell_means(mesh: Any, weight: Weight, degree: int | None = None) -> tuple[Array, Array]:
     """The size of each of this rank's cells, and the mean of a scalar weight over it."""
     test = fd.conj(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)))
     volumes, integrals = (
-        fd.assemble(w.times(test) * w.measure(mesh, None)).dat.data_ro.real for w in (ONE, weight)
+        fd.assemble(w.times(test) * w.measure(mesh, degree)).dat.data_ro.real for w in (ONE, weight)
     )
     dimension = mesh.topological_dimension
     boxes = volumes * (math.factorial(dimension) if mesh.ufl_cell().is_simplex else 1)

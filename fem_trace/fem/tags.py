@@ -1,11 +1,37 @@
-"""Refusing tags that a mesh lacks, which Firedrake would treat as an empty region."""
+"""Regions by tag. A tag that the mesh lacks is refused: Firedrake would take it as empty."""
 
 from typing import Any
 
+import firedrake as fd
+import numpy as np
 import ufl
 
 from fem_trace.core.errors import InputError
 from fem_trace.fem.meshes import cell_tags
+from fem_trace.fem.parallel import anywhere
+from fem_trace.fem.weights import Weight
+
+
+def region_weight(mesh: Any, cells: Any) -> Weight:
+    """The indicator of some cell tags or group names."""
+    tags = Weight(cells=tuple(sorted(cell_tags(mesh, cells))))
+    if not _tags_overlap(mesh):
+        return tags
+    # A measure would count a cell once for each of its tags.
+    indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    sizes = fd.assemble(
+        fd.conj(fd.TestFunction(indicator.function_space())) * tags.measure(mesh, 0)
+    )
+    indicator.dat.data_wo[:] = sizes.dat.data_ro.real > 0
+    return Weight((indicator,))
+
+
+def _tags_overlap(mesh: Any) -> bool:
+    plex, counts = mesh.topology_dm, np.zeros(mesh.topology_dm.getChart()[1], int)
+    for tag in plex.getLabelIdIS("Cell Sets").indices if plex.hasLabel("Cell Sets") else ():
+        if plex.getStratumSize("Cell Sets", tag):
+            counts[plex.getStratumIS("Cell Sets", tag).indices] += 1
+    return anywhere(mesh.comm, (counts[slice(*plex.getHeightStratum(0))] > 1).any())
 
 
 def _require_facets(mesh: Any, tags: Any, user: str) -> None:

@@ -16,7 +16,10 @@ _MAX_EXTRA_DEGREE = 12
 
 @dataclass(frozen=True)
 class Weight:
-    """Scalar or matrix expressions applied in turn, times the indicator of some cell tags."""
+    """Scalar or matrix expressions applied in turn, times the indicator of some cell tags.
+
+    No cell of the mesh may have two tags: see `region_weight`.
+    """
 
     factors: tuple[Any, ...] = ()
     cells: tuple[int, ...] | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import reduce
+from itertools import combinations
 from numbers import Integral, Number
 from operator import mul
 from typing import Any
@@ -13,13 +14,13 @@ import firedrake as fd
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate
-from fem_trace.fem.meshes import cell_tags
 from fem_trace.fem.operators.algebra import Operator, Sum, scalar
 from fem_trace.fem.operators.multiplication import Multiplication, coefficient
 from fem_trace.fem.operators.resolvent import SolutionOperator
 from fem_trace.fem.request import Request
 from fem_trace.fem.scalars import Pair
 from fem_trace.fem.space import mesh_of, require_continuous, volume
+from fem_trace.fem.tags import region_weight
 from fem_trace.fem.tracing import trace
 from fem_trace.fem.watch import Watched
 from fem_trace.fem.weights import ONE, Weight
@@ -72,8 +73,9 @@ def field_operator(
     if not isinstance(permittivity, Mapping):
         degree = max(degree, Weight((fd.as_ufl(background.real + background.imag),)).degree(V))
     form = (integrand + background * mass).integrated(ONE.measure(mesh, degree))
-    for tags, value in materials.items():
-        form += ((value + Pair(-1)) * mass).integrated(Weight(cells=tags).measure(mesh, degree))
+    for cells, value in materials:
+        contrast = (value + Pair(-1)) * cells.times(1)
+        form += (contrast * mass).integrated(cells.measure(mesh, degree))
 
     walls = ["on_boundary", *(["top", "bottom"] if mesh.extruded else [])]
     solution = SolutionOperator(
@@ -85,7 +87,7 @@ def field_operator(
     return Sum([(lambda: (1j if wave else -1j) * frequency(), solution)])
 
 
-def _materials(permittivity: Any, mesh: Any) -> tuple[Pair, dict[tuple[int, ...], Pair]]:
+def _materials(permittivity: Any, mesh: Any) -> tuple[Pair, list[tuple[Weight, Pair]]]:
     """The permittivity everywhere, and in its place on some cell tags."""
 
     def parts(value: Any) -> Pair:
@@ -98,11 +100,14 @@ def _materials(permittivity: Any, mesh: Any) -> tuple[Pair, dict[tuple[int, ...]
         return Pair(*factors)
 
     if not isinstance(permittivity, Mapping):
-        return parts(permittivity), {}
-    tags = [cell_tags(mesh, tag) for tag in permittivity]
-    if len(set().union(*tags)) < sum(map(len, tags)):
-        raise InputError(f"Some cells have two permittivities in {list(permittivity)}. Give one.")
-    return Pair(1), dict(zip(tags, map(parts, permittivity.values()), strict=True))
+        return parts(permittivity), []
+    regions = {tag: region_weight(mesh, tag) for tag in permittivity}
+    for first, second in combinations(regions, 2):
+        if volume(mesh, regions[first].then(regions[second])):
+            raise InputError(
+                f"Cells in both {first!r} and {second!r} have two permittivities. Give each one."
+            )
+    return Pair(1), [(regions[tag], parts(value)) for tag, value in permittivity.items()]
 
 
 def region(name: str, where: Any, V: Any, pml: PML | None) -> Multiplication:

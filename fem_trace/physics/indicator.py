@@ -9,10 +9,9 @@ from numpy.polynomial import Chebyshev
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import warn
 from fem_trace.fem.blocks import to_function, values_of
-from fem_trace.fem.meshes import cell_tags
 from fem_trace.fem.solving.solver import auxiliary_solver
 from fem_trace.fem.space import L2, mesh_of, node_spacing, require_continuous
-from fem_trace.fem.weights import Weight
+from fem_trace.fem.tags import region_weight
 
 _SOLVES = 20
 
@@ -36,7 +35,7 @@ def smoothed_indicator(V: Any, cells: Any, sigma: float) -> Any:
     """
     require_continuous(V, "smoothed_indicator", scalar=True)
     mesh, sigma = mesh_of(V), real_number("sigma", sigma, 0)
-    region = Weight(cells=cell_tags(mesh, cells))
+    region = region_weight(mesh, cells)
     if sigma < (spacing := node_spacing(V, region)) / 2:
         warn(
             f"The mesh cannot resolve sigma={sigma:g}: its nodes there are about {spacing:.3g} "
@@ -53,7 +52,7 @@ def smoothed_indicator(V: Any, cells: Any, sigma: float) -> Any:
     def shifted(block: np.ndarray) -> np.ndarray:
         return 2 * solver.solve(space.to_load(block)) - block
 
-    load = values_of(fd.assemble(fd.conj(v) * region.measure(mesh, None))).real
+    load = values_of(fd.assemble(region.times(fd.conj(v)) * region.measure(mesh, None))).real
     before = solver.solve(load[:, None])
     now, total = shifted(before), series.coef[0] * before
     for number in series.coef[1:]:

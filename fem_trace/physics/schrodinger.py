@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, warn
 from fem_trace.core.quasimatrix import Array
+from fem_trace.estimators.rational import MAX_ENERGIES
 from fem_trace.estimators.run import warn_of
 from fem_trace.fem.job import start_job
 from fem_trace.fem.operators.multiplication import coefficient
@@ -23,8 +24,6 @@ from fem_trace.fem.space import cell_means, lagrange_degree, mesh_of, require_co
 from fem_trace.fem.sweep import Sweep
 from fem_trace.fem.weights import Weight
 from fem_trace.physics.dos_result import DensityOfStates
-
-MAX_ENERGIES = 100_000
 
 
 def density_of_states(
@@ -75,14 +74,9 @@ def density_of_states(
     require_continuous(V, "density_of_states")
     request, surroundings = Request.parse(options)
     points, sigma, mesh = _energies(energies), real_number("sigma", sigma, 0), mesh_of(V)
-    potential = coefficient("potential", potential, mesh)
-    if potential.ufl_shape not in ((), V.value_shape[:1] * 2):
-        raise InputError(f"The potential must be a scalar, not of shape {potential.ufl_shape}.")
-    u, v = fd.TrialFunction(V), fd.TestFunction(V)
-    form = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + Weight((potential,)).mass_form(V)
     energy = fd.Constant(points.max())
     window = SpectralFilter(
-        form,
+        hamiltonian(V, potential),
         energy,
         sigma,
         order,
@@ -91,7 +85,7 @@ def density_of_states(
         options_prefix=options_prefix,
         nullspace=nullspace,
     )
-    _warn_if_unresolved(V, points.max() + sigma, potential)
+    _warn_if_unresolved(V, points.max() + sigma, coefficient("potential", potential, mesh))
     request.warn_if_unresolved(V)
 
     distinct, places = np.unique(points, return_inverse=True)
@@ -114,6 +108,15 @@ def density_of_states(
     )
 
 
+def hamiltonian(V: Any, potential: Any) -> Any:
+    """The form of −Δ + potential."""
+    potential = coefficient("potential", potential, mesh_of(V))
+    if potential.ufl_shape not in ((), V.value_shape[:1] * 2):
+        raise InputError(f"The potential must be a scalar, not of shape {potential.ufl_shape}.")
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    return fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + Weight((potential,)).mass_form(V)
+
+
 def _energies(energies: ArrayLike) -> Array:
     try:
         points = np.atleast_1d(energies)
@@ -133,7 +136,8 @@ def _warn_if_unresolved(V: Any, energy: float, potential: Any) -> None:
     mesh, degree = mesh_of(V), lagrange_degree(V)
     if potential.ufl_shape:
         potential = fd.tr(potential) / potential.ufl_shape[0]
-    sizes, floor = cell_means(mesh, Weight((potential,)))
+    weight = Weight((potential,))
+    sizes, floor = cell_means(mesh, weight, weight.degree(V))
     phases = sizes * np.sqrt(np.maximum(energy - floor, 0))
     constant = (math.factorial(degree) / math.factorial(2 * degree)) ** 2 / (2 * degree + 1)
     states = phases**mesh.topological_dimension

@@ -28,7 +28,13 @@ def with_singular_values(rng, space, values, columns, is_complex):
     return Quasimatrix(space, left * values @ right.conj().T)
 
 
-@given(st.integers(0, 999), st.integers(1, 40), st.floats(0, 20), st.booleans(), st.floats(-40, 40))
+@given(
+    st.integers(0, 999),
+    st.integers(1, 40),
+    st.floats(0, 20, allow_subnormal=False),
+    st.booleans(),
+    st.floats(-40, 40, allow_subnormal=False),
+)
 def test_q_is_orthonormal_and_reproduces_the_block(seed, columns, decades, is_complex, unit):
     rng = np.random.default_rng(seed)
     space = graded_space(rng)

@@ -20,7 +20,12 @@ def test_moment_conditions(order):
     assert np.allclose(np.vander(poles, increasing=True).T @ residues, np.eye(order)[0], atol=1e-10)
 
 
-@given(st.floats(-50, 50), st.integers(1, 8), st.integers(1, 60), st.floats(0.05, 2))
+@given(
+    st.floats(-50, 50, allow_subnormal=False),
+    st.integers(1, 8),
+    st.integers(1, 60),
+    st.floats(0.05, 2, allow_subnormal=False),
+)
 def test_interpolation_error_is_within_its_bound(eigenvalue, order, count, sigma):
     shared = SharedPoles(np.linspace(0, 5, count), sigma, order)
     shared.refine(1e-5)

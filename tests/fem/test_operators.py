@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import ufl
 from firedrake import *
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,7 +20,7 @@ def V():
 @pytest.fixture(scope="module")
 def atoms(V):
     """Operators of every kind, each with the matrix that maps coefficients to coefficients."""
-    u, v, (x, _) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    u, v = TrialFunction(V), TestFunction(V)
     M, drift = (
         mass(V),
         stiffness(V) + 3 * inner(u.dx(0), v) * dx + Constant(UNIT) * inner(u, v) * ds,
@@ -215,3 +216,18 @@ def test_integral_operator_sees_only_tiles():
     F = ft.IntegralOperator(lambda x, y: shapes.append(x.shape) or np.sum(x * y, axis=-1), V)
     assert ft.trace(F, products=6, seed=0).value == pytest.approx(2 / 3, rel=1e-10)
     assert max(shape[0] * shape[1] for shape in shapes) == 512**2
+
+
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_cell_tags(overlapping):
+    mesh = UnitSquareMesh(6, 6)
+    x, y = SpatialCoordinate(mesh)
+    regions = [conditional(x < 0.5, 1, 0), conditional(y < 0.5 if overlapping else x > 2 / 3, 1, 0)]
+    markers = [Function(FunctionSpace(mesh, "DG", 0)).interpolate(region) for region in regions]
+    V = FunctionSpace(RelabeledMesh(mesh, markers, [1, 2]), "CG", 2)
+    G, K = laplace_inverse(V), green(stiffness(V), walls(V))
+    a, b = (ufl.replace(r, {SpatialCoordinate(mesh): SpatialCoordinate(V.mesh())}) for r in regions)
+    A, B, both = (ft.Multiplication(1, V, cells=tags) for tags in (1, 2, [1, 2]))
+    for F, weight in ((both @ G @ both, a + b - a * b), (A @ G @ B, a * b)):
+        expected = np.trace(K @ mass(V, weight))
+        assert ft.trace(F, method="exact").value == pytest.approx(expected, rel=1e-10, abs=1e-15)

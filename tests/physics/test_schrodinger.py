@@ -48,7 +48,7 @@ def test_kronig_penney():
     energies, poles = np.linspace(0, 8, 30), np.array([-1 / 3 + 1j, 1 / 3 + 1j])
 
     def trace_per_length(z, step=1e-5):
-        """tr (L − z)⁻¹ is −d/dz log(cos 60θ − 1), where cos θ is half the transfer matrix's trace."""
+        """tr (L − z)⁻¹ is −d/dz log(cos 60θ − 1), with 2 cos θ the transfer matrix's trace."""
         k, q = np.sqrt(z + step * np.array([-1, 1])), np.sqrt(z - 5 + step * np.array([-1, 1]))
         half = np.cos(1.5 * k) * np.cos(q / 2) - (k / q + q / k) / 2 * np.sin(1.5 * k) * np.sin(
             q / 2

@@ -13,13 +13,13 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.fem.meshes import cell_tags
 from fem_trace.fem.operators.algebra import Atom
 from fem_trace.fem.operators.fields import Fields
 from fem_trace.fem.scalars import COMPLEX, require_complex
 from fem_trace.fem.space import L2, check_space, mesh_of
+from fem_trace.fem.tags import region_weight
 from fem_trace.fem.watch import Watched
-from fem_trace.fem.weights import Weight
+from fem_trace.fem.weights import ONE, Weight
 
 
 def coefficient(name: str, value: Any, mesh: Any) -> Any:
@@ -57,7 +57,7 @@ class Multiplication(Atom):
     def __init__(self, weight: Any, V: Any, *, cells: Any = None) -> None:
         check_space(V)
         self.V, mesh = V, mesh_of(V)
-        tags = None if cells is None else tuple(sorted(set(cell_tags(mesh, cells))))
+        region = ONE if cells is None else region_weight(mesh, cells)
         unit = isinstance(weight, int | float) and weight == 1
         factor = coefficient("weight", weight, mesh)
         if factor.ufl_shape and factor.ufl_shape != V.value_shape[:1] * 2:
@@ -65,7 +65,9 @@ class Multiplication(Atom):
                 f"A weight of shape {factor.ufl_shape} cannot multiply functions of shape "
                 f"{V.value_shape}. Give a scalar or a square matrix."
             )
-        self._own = Weight(() if unit else (factor,), tags)
+        if region.factors:
+            factor, unit = region.times(factor), False
+        self._own = Weight(() if unit else (factor,), region.cells)
         self._conjugate = fd.conj(fd.transpose(factor) if factor.ufl_shape else factor)
         self._signs: Watched[tuple[bool, bool]] = Watched(mesh, [factor])
 

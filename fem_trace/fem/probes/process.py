@@ -76,8 +76,11 @@ class Process:
         """
         check_space(V)
         n = whole_number("n", n, 1, MAX_SAMPLE_BYTES * V.comm.size // (16 * max(V.dim(), 1)))
-        space = L2.of(V)
         self._warn_if_unresolved(V)
+        return self._sample(V, n, seed)
+
+    def _sample(self, V: Any, n: int, seed: int | None) -> Samples:
+        space = L2.of(V)
         sampler = MeshSampler(
             self, V, ONE, space, (agreed_seed(V.comm, seed), 0), False, Team(V.comm)
         )
