@@ -11,6 +11,7 @@ for name in (
 ):
     os.environ.setdefault(name, "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("PETSC_OPTIONS", "-options_left no")  # PETSc is handed pytest's arguments.
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402

@@ -8,7 +8,7 @@ import numpy as np
 from fem_trace.core.errors import InputError, SolveError
 from fem_trace.core.estimate import Estimate, combine_errors
 from fem_trace.core.operator import BlockOperator, Sampler
-from fem_trace.core.quasimatrix import Array, Quasimatrix, append_columns, blocks
+from fem_trace.core.quasimatrix import BLOCK, Array, Quasimatrix, append_columns, blocks
 from fem_trace.estimators.moments import Mean, mean, moments, no_moments
 
 # Given probes G, their image and GᴴFG, the same form of F less its low-rank part.
@@ -110,11 +110,13 @@ class Estimator:
         return columns, rest if share < 1 or columns >= self.max_sketch else 0
 
     def step(self, products: int, width: int) -> bool:
-        """Take up to `width` more probes towards a total of `products`. False if none is due."""
+        """Take about `width` more probes towards a total of `products`. False if none is due."""
         columns, samples = self.plan(products)
         solves = self.operator.solves
         if self.columns < columns:
-            indices = range(self.columns, min(self.columns + width, columns))
+            # A pass over the factor for a few last columns would cost as much as for many.
+            last = columns - self.columns <= width + BLOCK // 2
+            indices = range(self.columns, columns if last else self.columns + width)
             self.extend(self.sketch.draw(indices))
             self.columns, self._deflation = indices.stop, None
         elif self.samples < samples:

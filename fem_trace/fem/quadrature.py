@@ -12,7 +12,7 @@ from firedrake.assemble import get_assembler
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.fem.blocks import by_columns, set_values, values_of
-from fem_trace.fem.scalars import in_parts
+from fem_trace.fem.scalars import in_parts, is_native
 from fem_trace.fem.space import mesh_of
 from fem_trace.fem.weights import ONE, Weight
 
@@ -44,8 +44,17 @@ class Transfer:
         form = integrand * weight.measure(mesh_of(target), degree)
         self._assembler, self._real = get_assembler(form), not weight.factors
 
-    def column(self, values: Array) -> Array:
-        return self(values[:, None])[:, 0]
+    def column(self, values: Array, nodes: Any = slice(None)) -> Array:
+        """The load of a field with these values at some nodes, which must always be the same."""
+
+        def load(part: Array) -> Array:
+            data = self._field.dat.data_wo
+            data[nodes] = part.reshape(-1, *data.shape[1:])
+            return values_of(self._assembler.assemble(tensor=self._load))
+
+        if not is_native(values):
+            return load(values.real) + 1j * load(values.imag)
+        return load(values).real if self._real and np.isrealobj(values) else load(values)
 
     def __call__(self, block: Array) -> Array:
         def load(values: Array) -> Array:

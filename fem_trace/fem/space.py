@@ -74,7 +74,7 @@ def cached(V: Any, key: Any, sources: tuple[Any, ...], compute: Callable[[], T])
 def assemble_matrix(form: Any, **options: Any) -> PETSc.Mat:
     with event("Assemble"):
         matrix = fd.assemble(form, mat_type="aij", **options).petscmat
-    if not math.isfinite(matrix.norm(PETSc.NormType.INFINITY) + abs(matrix.getRowSum().sum())):
+    if not math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
         raise InputError(
             "A form or a weight gives NaN or infinity on the mesh. Check its coefficients."
         )

@@ -69,7 +69,7 @@ def field_operator(
         across = reduce(mul, stretches[:axis] + stretches[axis + 1 :], Pair(1))
         integrand += across / stretch * fd.inner(u.dx(axis), v.dx(axis))
     background, materials = _materials(permittivity, mesh)
-    degree = ONE.degree(V) + 2
+    degree = ONE.degree(V)
     if not isinstance(permittivity, Mapping):
         degree = max(degree, Weight((fd.as_ufl(background.real + background.imag),)).degree(V))
     form = (integrand + background * mass).integrated(ONE.measure(mesh, degree))

@@ -86,7 +86,7 @@ class Matern(Process):
         noise_load, field_load = rule.to(fields), Transfer(fields, V, rule.degree, weight)
 
         def smooth(draws: Iterable[Draw]) -> Array:
-            block = np.array([noise_load.column(draw.values.ravel()) for draw in draws]).T
+            block = np.array([noise_load.column(draw.values) for draw in draws]).T
             rows, count = block.shape
             block = solver.solve(block.reshape(rows // components, components * count))
             for _ in range(self.alpha // 2 - 1):

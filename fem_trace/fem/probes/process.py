@@ -18,7 +18,7 @@ from fem_trace.fem.operators.algebra import Operator
 from fem_trace.fem.operators.binding import require_operator
 from fem_trace.fem.operators.multiplication import Multiplication
 from fem_trace.fem.parallel import Team
-from fem_trace.fem.quadrature import Quadrature
+from fem_trace.fem.quadrature import Quadrature, Transfer
 from fem_trace.fem.solving.solver import to_coefficients
 from fem_trace.fem.space import L2, bounding_box, check_space, mesh_of, node_spacing
 from fem_trace.fem.weights import ONE, Weight
@@ -201,41 +201,38 @@ class MeshSampler:
         return Quadrature(mesh_of(V), degree, V.value_size)
 
     @cached_property
-    def _points(self) -> tuple[int, Any, Array]:
-        """The number of points, those that need noise, and its standard deviation there."""
-        weights = self._rule.weights(Weight(cells=self._weight.cells) if self.is_white else ONE)
-        needed = (
-            self._rule.weights(self._weight) if self.is_white and self._weight.factors else weights
-        )
+    def _points(self) -> tuple[Any, Array]:
+        """The points that need noise, and its standard deviation there. Smoothing needs all."""
+        weight = self._weight if self.is_white else ONE
+        weights = self._rule.weights(Weight(cells=weight.cells))
+        needed = self._rule.weights(weight) if weight.factors else weights
         active = slice(None) if needed.all() else np.flatnonzero(needed)
-        return len(weights), active, 1 / np.sqrt((1 + self.is_complex) * weights[active, None])
+        return active, 1 / np.sqrt((1 + self.is_complex) * weights[active, None])
 
     @cached_property
-    def _whitener(self) -> Smoother:
-        transfer = self._rule.to(self._V, self._weight)
-        return lambda draws: np.array([transfer.column(d.values.ravel()) for d in draws]).T
+    def _transfer(self) -> Transfer:
+        return self._rule.to(self._V, self._weight)
 
     @cached_property
     def _smoother(self) -> Smoother:
         return self._process._smoother(self._V, self._weight, self._rule)
 
     def _noise(self, indices: range) -> Iterator[Draw]:
-        count, active, deviation = self._points
+        deviation = self._points[1]
+        shape = (len(deviation), self._rule.components * (1 + self.is_complex))
         for index in indices:
             entropy = (*self._entropy, index)
-            shape = (len(deviation), self._rule.components * (1 + self.is_complex))
             noise = generator(entropy, self._V.comm.rank).standard_normal(shape)
             noise *= deviation
-            values = noise = noise.view(complex) if self.is_complex else noise
-            if len(noise) < count:
-                values = np.zeros((count, noise.shape[1]), noise.dtype)
-                values[active] = noise
-            yield Draw(values, entropy)
+            yield Draw(noise.view(complex) if self.is_complex else noise, entropy)
 
     def _draw(self, indices: range, white: bool) -> Quasimatrix:
         def share(part: slice) -> Array:
-            smoother = self._whitener if white else self._smoother
-            return self._space.restrict(smoother(self._noise(indices[part])))
+            draws = self._noise(indices[part])
+            if not white:
+                return self._space.restrict(self._smoother(draws))
+            loads = (self._transfer.column(draw.values, self._points[0]) for draw in draws)
+            return np.array([load[self._space.support] for load in loads]).T
 
         with event("Probes"):
             return Quasimatrix(self._space, self._team.columns(share, len(indices)), is_load=True)

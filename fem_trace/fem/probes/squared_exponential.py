@@ -93,7 +93,7 @@ class SquaredExponential(Process):
         def load(draw: Draw) -> Array:
             rng, variance = generator(draw.entropy), 0.5 if np.iscomplexobj(draw.values) else 1.0
             parts = [field(noise, rng, variance) for noise in draw.values.view(float).T]
-            return to_load.column(np.column_stack(parts).view(draw.values.dtype).ravel())
+            return to_load.column(np.column_stack(parts).view(draw.values.dtype))
 
         def smooth(draws: Iterable[Draw]) -> Array:
             return np.array([load(draw) for draw in draws]).T

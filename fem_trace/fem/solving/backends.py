@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
@@ -75,9 +76,32 @@ class MatrixBackend:
         with event("Solve"), _petsc_errors(), self._options.inserted_options():
             if self.ksp.getType() != "preonly":
                 return by_columns(lambda column: self._iterate(column, transpose), block)
+            if not transpose and (result := self._solve_sparse(block)) is not None:
+                return result
             solve = self.ksp.matSolveTranspose if transpose else self.ksp.matSolve
             result = through_dense(solve, self.matrix, block)
         _check(self.ksp)
+        return result
+
+    def _solve_sparse(self, block: Array) -> Array | None:
+        """Let MUMPS skip the part of the forward solve that a localized load never reaches.
+
+        PETSc wants such a load on one rank, so this is for serial factors only.
+        """
+        pc, (size, count) = self.ksp.getPC(), block.shape
+        if self.matrix.comm.size > 1 or count < 4 or pc.getType() not in ("lu", "cholesky"):
+            return None
+        if pc.getFactorSolverType() != "mumps" or 2 * np.count_nonzero(block[:, 0]) > size:
+            return None
+        rows = np.flatnonzero(block.any(axis=1)).astype(PETSc.IntType)
+        if not 0 < 2 * len(rows) <= size:
+            return None
+        starts = len(rows) * np.arange(count + 1, dtype=PETSc.IntType)
+        csr = (starts, np.tile(rows, count), block.T.take(rows, axis=1).ravel())
+        flipped = PETSc.Mat().createAIJWithArrays((count, size), csr, comm=self.matrix.comm)
+        load, factor = PETSc.Mat().createTranspose(flipped), pc.getFactorMatrix()
+        result = through_dense(lambda _, X: factor.matSolve(load, X), self.matrix, block)
+        factor.setMumpsIcntl(20, 0)  # Back to dense loads.
         return result
 
     def _iterate(self, column: Array, transpose: bool) -> Array:

@@ -33,6 +33,7 @@ def direct_parameters(mesh: Any, symmetric: bool) -> dict[str, Any]:
             "pc_type": "cholesky" if symmetric else "lu",  # LDLᵀ, with pivoting
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_14": 200,  # Room for delayed pivots, as in Firedrake.
+            "mat_mumps_icntl_27": 64,  # A whole block in one pass over the factor.
             # In 2D, minimum fill takes half the time of nested dissection for no larger a factor.
             "mat_mumps_icntl_7": 2 if mesh.topological_dimension < 3 else 7,
         }

@@ -167,11 +167,15 @@ class Solver:
         load = self.pencil.random(1)
         solution = self.solve(load)
         residual = load - self.pencil.times(solution, self.z)
-        size, error = (
-            self.pencil.comm.allreduce(float(np.sum(np.abs(block) ** 2))) ** 0.5
-            for block in (solution, self.solve(residual))
-        )
-        error = error / size if size else 0.0
+
+        def ratio(small: Array, large: Array) -> float:
+            top, bottom = self.pencil.comm.allreduce(np.sum(np.abs([small, large]) ** 2, (1, 2)))
+            return float(np.sqrt(top / bottom)) if bottom else 0.0
+
+        # A factorization's residual is as random as the load, so a tiny one tells the error.
+        error = ratio(residual, load)
+        if not (self.direct and error < 1e-11):
+            error = ratio(self.solve(residual), solution)
         if self.direct and not error < _SINGULAR_ERROR:
             raise SingularError(SINGULAR)
         if not error < 0.05:
