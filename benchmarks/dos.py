@@ -48,9 +48,11 @@ def by_slicing(V):
         PETSc.Mat().createAIJ(m.shape, csr=(m.indptr.astype("i"), m.indices.astype("i"), m.data))
         for m in (matrix.sorted_indices() for matrix in matrices(V))
     ]
+    for matrix in pencil:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     options = PETSc.Options("slice_")
-    for key, value in (("solver_type", "mumps"), ("mumps_icntl_13", 1), ("mumps_icntl_7", 2)):
-        options[f"st_{'pc_factor_' * (key == 'solver_type')}mat_{key}"] = value
+    options["st_ksp_type"], options["st_pc_type"] = "preonly", "cholesky"
+    options["st_pc_factor_mat_solver_type"], options["st_mat_mumps_icntl_13"] = "mumps", 1
     eps = SLEPc.EPS().create()
     eps.setOptionsPrefix("slice_")
     eps.setOperators(*pencil)
@@ -59,8 +61,6 @@ def by_slicing(V):
     eps.setWhichEigenpairs(SLEPc.EPS.Which.ALL)
     eps.setTolerances(1e-6)
     eps.getST().setType("sinvert")
-    eps.getST().getKSP().setType("preonly")
-    eps.getST().getKSP().getPC().setType("cholesky")
     eps.setFromOptions()
     eps.solve()
     return np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
@@ -79,7 +79,7 @@ def timed(function, *arguments):
     return time.perf_counter() - start, result
 
 
-ours(space(8), [0.05])  # Warm the compiler's cache.
+ours(space(20), [0.05])  # Warm the compiler's cache.
 matrices(space(8))
 runs = {}
 for count, energies in ((1, [5.0]), (200, ENERGIES), (2000, np.linspace(0.05, 10, 2000))):

@@ -50,9 +50,8 @@ def draw_fields(fields: list[fd.Function], box: Any = None) -> Any:
     """
     mesh = fields[0].function_space().mesh()
     extent = bounding_box(mesh).T if box is None else np.array(box)
-    axes = [np.linspace(*side, _PIXELS) for side in extent[:2]] + [
-        [side.mean()] for side in extent[2:]
-    ]
+    axes = [np.linspace(low, high, _PIXELS) for low, high in extent[:2]]
+    axes += list(extent[2:].mean(axis=1, keepdims=True))
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(extent))
     with point_search():
         evaluator = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore")

@@ -140,7 +140,7 @@ compile_firedrake() {
 }
 
 step venv "Python environment" "20 s" create_venv
-step petsc "PETSc $petsc_version, $scalar" "5 min" compile petsc "$petsc_version"
+step petsc "PETSc $petsc_version, $scalar" "7 min" compile petsc "$petsc_version"
 step petsc4py "petsc4py" "1 min" compile_wrapper petsc4py "$petsc_version"
 step slepc "SLEPc" "1 min" compile slepc "$petsc_version"
 step slepc4py "slepc4py" "20 s" compile_wrapper slepc4py "$petsc_version"

@@ -15,6 +15,7 @@ from fem_trace.fem.meshes import read_mesh
 from fem_trace.fem.operators.algebra import Operator
 from fem_trace.fem.operators.multiplication import Multiplication
 from fem_trace.fem.operators.spectral_filter import SpectralFilter
+from fem_trace.fem.parallel import together
 from fem_trace.fem.request import Request
 from fem_trace.fem.tracing import trace
 from fem_trace.physics.helmholtz import field_operator, mean_field_intensity
@@ -99,13 +100,16 @@ def _dos(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
 
 
 def _run(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
-    F = ProblemFile(arguments.problem, arguments.mesh, comm).operator()
+    problem = ProblemFile(arguments.problem, arguments.mesh, comm)
+    with together(fd.COMM_WORLD):
+        F = problem.operator()
     title = f"Trace of {arguments.problem}, {F.V.dim():,} unknowns"
     return Outcome(title, trace(F, **options), lambda: F)
 
 
 def _converge(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
     problem = ProblemFile(arguments.problem, arguments.mesh, comm)
-    meshes = problem.meshes(arguments.levels)
+    with together(fd.COMM_WORLD):
+        meshes = problem.meshes(arguments.levels)
     study = convergence_study(problem.build, meshes, **options)
     return Outcome(f"Refinement of {arguments.problem}", study, lambda: problem.build(meshes[-1]))

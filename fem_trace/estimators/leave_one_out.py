@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fem_trace.core.quasimatrix import Array
-from fem_trace.estimators.moments import Mean
+from fem_trace.estimators.moments import MARGIN, Mean
 
 
 def leave_one_out_mean(single: Array, double: Array) -> Mean:
@@ -29,4 +29,4 @@ def leave_one_out_mean(single: Array, double: Array) -> Mean:
     covariance = np.sum(change * change.T.conj()).real / count**2
     bound = np.sum(np.abs(change) ** 2) / count**2
     variance = min(max(textbook + max(covariance, 0), bound / 10), 1000 * textbook)
-    return Mean(value, math.sqrt(1.1 * variance), count / 2)
+    return Mean(value, math.sqrt(MARGIN * variance), count / 2)

@@ -7,6 +7,9 @@ import numpy as np
 
 from fem_trace.core.quasimatrix import Array
 
+# Variances are raised by this factor, so that intervals err on the side of holding the trace.
+MARGIN = 1.15
+
 
 class Mean(NamedTuple):
     """An unbiased estimate, its standard error and Student's degrees of freedom."""
@@ -51,4 +54,4 @@ def mean(sums: Array, is_complex: bool) -> Mean:
     skew = min(max(concentration / cycles, 0.0), 1.0) if cycles else 1.0
     # Half the relative variance of the variance estimate. Few samples understate the skew.
     spread = (4 * (skew + 1 / count) / count + 2 / pairs) / (2 if is_complex else 1)
-    return Mean(value, math.sqrt(squares / pairs / count), max(1 / spread, 1.0))
+    return Mean(value, math.sqrt(MARGIN * squares / pairs / count), max(1 / spread, 1.0))

@@ -41,7 +41,11 @@ class Run:
             stage = np.array([self.target, *self.last])
             self.monitor.save(self.estimator.get_state() | {"stage": stage})
             self.monitor.show(self.estimator.products, products)
-        return replace(self.estimator.estimate(), confidence=self.options.confidence)
+        estimate = replace(self.estimator.estimate(), confidence=self.options.confidence)
+        if self.options.adaptive and self.estimator.samples:
+            # Stopping favours samples whose error looks small, the more so the less certain it is.
+            return replace(estimate, dof=max(estimate.dof / 2, 1.0))
+        return estimate
 
     def finish(self, cap: int) -> Estimate:
         """Spend `cap` products, or with a tolerance as few as meet it."""

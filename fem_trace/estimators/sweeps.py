@@ -65,11 +65,11 @@ def determinant_sweep(
             rounding = np.abs(weights) @ stencil.error(sigma, np.abs(traces.imag), noise)
             wanted = tolerance(reference_sizes(values))
             amplification = poles.amplification(unknowns, traces) / np.pi
-            poles.refine(np.maximum(wanted, rounding) / (4 * amplification))
+            poles.refine(np.maximum(0.9 * wanted - rounding, rounding / 4) / amplification)
             if len(poles.nodes) == len(traces):
                 break
         errors = rounding + amplification * poles.leftover
-        if (2 * errors <= wanted).all():
+        if (errors <= wanted).all():
             break
     return values, errors
 

@@ -22,7 +22,7 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import PathLike
 from fem_trace.fem.blocks import event
 from fem_trace.fem.checkpoint import Checkpoint, as_array, from_array
-from fem_trace.fem.parallel import Team, anywhere
+from fem_trace.fem.parallel import Team, alike, anywhere
 from fem_trace.fem.probes.process import agreed_seed
 
 
@@ -63,11 +63,11 @@ class Job(Monitor):
             self._bar.set_description_str(self._name, refresh=False)
             self._bar.update(done - self._bar.n)
 
-    def claim(self, settings: dict[str, Any], fingerprint: Callable[[], Array]) -> None:
+    def claim(self, settings: dict[str, Any], numbers: Array) -> None:
         """Record which problem this part of the checkpoint is for, or refuse another's."""
         if not self._checkpoint:
             return
-        part, numbers = self.part("problem"), np.asarray(fingerprint(), complex)
+        part = self.part("problem")
         if (stored := part.load()) is None:
             part.save({"settings": as_array(settings), "numbers": numbers})
             return
@@ -77,10 +77,7 @@ class Job(Monitor):
                 raise self._checkpoint.refuse(
                     f"is for another problem: its {key} was {before.get(key)}, not {now.get(key)}"
                 )
-        same = stored["numbers"].shape == numbers.shape and (
-            np.abs(stored["numbers"] - numbers).max() <= 1e-7 * np.abs(numbers).max()
-        )
-        if anywhere(self.team.world, not same):
+        if not alike(stored["numbers"], numbers):
             raise self._checkpoint.refuse(
                 "is for another problem: the operator or the mesh differs"
             )
@@ -149,7 +146,7 @@ def start_job(
                 _Bar(delay=0 if progress else 2, leave=bool(progress), miniters=0)
             )
         job = Job(team, seed, file, bar, signals)
-        job.claim({"kind of run": kind}, lambda: np.zeros(1))
+        job.claim({"kind of run": kind}, np.zeros(1))
         yield job.part(kind)
     PETSc.garbage_cleanup(comm)
 

@@ -27,6 +27,11 @@ def anywhere(comm: Any, condition: Any) -> bool:
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
 
+def alike(first: Array, second: Array) -> bool:
+    """Whether two fingerprints of an operator agree as far as its solves can."""
+    return bool(np.abs(first - second).max() <= 1e-7 * np.abs(first).max())
+
+
 @contextmanager
 def together(comm: Any) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate on comm."""
@@ -117,12 +122,12 @@ class Team:
         if ensemble and anywhere(self.world, MPI.Comm.Compare(comm, ensemble.comm) not in same):
             raise InputError("With ensemble=, build the mesh with comm=ensemble.comm.")
 
-    def require_same(self, mesh: Any, *others: Any) -> None:
-        """Refuse groups whose meshes, partitions or `others` differ."""
-        if self.across.size == 1:
-            return
+    def require_same(self, mesh: Any, numbers: Array, *others: Any) -> None:
+        """Refuse groups whose meshes, partitions, fingerprint `numbers` or `others` differ."""
         mine = (zlib.crc32(np.ascontiguousarray(mesh.coordinates.dat.data_ro).data), *others)
-        if anywhere(self.world, any(item != mine for item in self.across.allgather(mine))):
+        reports = self.across.allgather((numbers, mine))
+        same = all(alike(numbers, theirs) and rest == mine for theirs, rest in reports)
+        if anywhere(self.world, not same):
             raise InputError(
                 "The groups of the ensemble hold different problems. Give each the same mesh, "
                 "partitioned in the same way, and the same operator."

@@ -11,7 +11,7 @@ from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.operator import BlockOperator
 from fem_trace.core.quasimatrix import Array, Quasimatrix
-from fem_trace.estimators.base import Estimator
+from fem_trace.estimators.base import Estimator, require_finite
 from fem_trace.estimators.exact import require_small
 from fem_trace.estimators.options import Options, choose_method, has_own_sketch
 from fem_trace.estimators.run import estimate_trace
@@ -19,6 +19,7 @@ from fem_trace.fem.formulas import determinant_formula
 from fem_trace.fem.job import Job
 from fem_trace.fem.operators.algebra import Operator
 from fem_trace.fem.operators.binding import Bound, Shared
+from fem_trace.fem.parallel import together
 from fem_trace.fem.probes.matern import Matern
 from fem_trace.fem.probes.process import MeshSampler, Process, WhiteNoise, require_process
 from fem_trace.fem.solving.settings import DEFAULT_TOLERANCE
@@ -79,19 +80,15 @@ class Request:
 
     def claim(self, bound: Bound, job: Job, **settings: Any) -> None:
         """Make sure that the job's groups, and its checkpoint, are for this one problem."""
-
-        def fingerprint() -> Array:
-            rng = np.random.default_rng(bound.V.comm.rank)
-            block = Quasimatrix(bound.space, rng.random((len(bound.space.rows), 1)))
-            result = bound.apply(block)
-            sizes = block.inner(block) * result.inner(result)
-            return np.array([block.inner(result).item(), np.sqrt(sizes.item())])
-
-        job.team.require_same(mesh_of(bound.V), len(bound.space.rows), self.settings)
+        if job.groups == 1 and not job.saves:
+            return
+        with together(job.team.across):
+            numbers = _fingerprint(bound)
+        job.team.require_same(mesh_of(bound.V), numbers, len(bound.space.rows), self.settings)
         settings |= {key: self.settings[key] for key in ("probes", "sketch", "max_sketch")}
         settings["layout of unknowns"] = bound.V.comm.allgather(len(bound.space.rows))
         job.claim(
-            settings | {"kind of probes": "complex" if bound.takes_complex else "real"}, fingerprint
+            settings | {"kind of probes": "complex" if bound.takes_complex else "real"}, numbers
         )
 
     def choose(self, operator: BlockOperator) -> type[Estimator]:
@@ -125,3 +122,12 @@ class Request:
         return replace(
             estimate, seed=job.seed, settings=self.settings, confidence=self.options.confidence
         )
+
+
+def _fingerprint(bound: Bound) -> Array:
+    """Two numbers of one size that tell operators apart, from one product with a fixed function."""
+    rng = np.random.default_rng(bound.V.comm.rank)
+    block = Quasimatrix(bound.space, rng.random((len(bound.space.rows), 1)))
+    result = bound.apply(block)
+    sizes = block.inner(block) * result.inner(result)
+    return require_finite(np.array([block.inner(result).item(), np.sqrt(sizes.item())]))

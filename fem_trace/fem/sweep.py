@@ -8,7 +8,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
-from fem_trace.core.estimate import Estimate
+from fem_trace.core.estimate import Estimate, quantile
 from fem_trace.core.quasimatrix import Array, blocks, gram
 from fem_trace.core.storage import decode, encode
 from fem_trace.estimators.hutchinson import Hutchinson
@@ -71,18 +71,18 @@ class Sweep:
             return np.array(limits)
 
         def tolerance(sizes: Array) -> Array:
-            return np.minimum(
-                volume * asked(sizes / volume), (EXACT_RTOL if precise else 1e-3) * sizes
-            )
+            # The bound on the error stands for two standard errors.
+            own = volume * asked(sizes / volume) * 2 / quantile(options.confidence, np.inf)
+            return np.minimum(own, (EXACT_RTOL if precise else 1e-3) * sizes)
 
         self._window._solvers.clear()
-        determinant = Determinant(pencil)
+        determinant = Determinant(pencil, above_axis=True)
         values, errors = determinant_sweep(
             poles, determinant, pencil.unknowns, tolerance, self._job
         )
         self.factorizations = self._job.team.across.allreduce(determinant.factorizations)
         found = [
-            Estimate(float(value), float(error), method="exact", confidence=options.confidence)
+            Estimate(float(value), float(error) / 2, method="exact", confidence=options.confidence)
             for value, error in zip(values / volume, errors / volume, strict=True)
         ]
         limits = asked(reference_sizes(values / volume))

@@ -54,4 +54,4 @@ def length_scale_study(
     processes = [process(scale) for scale in scales]
     require_process("What process returns", processes[-1])
     processes[-1]._warn_if_unresolved(V)
-    return run_study(lambda i: processes[i].smooth(F), "length scale", scales, V.comm, options)
+    return run_study(lambda i, _: processes[i].smooth(F), "length scale", scales, V.comm, options)

@@ -76,7 +76,7 @@ class Levels:
         return self._operators[0].V.comm
 
     def operator(self, level: int, comm: Any) -> Operator:
-        """Build the operator of the next level."""
+        """Build the operator of the next level. An error is raised on all of `comm`."""
         with user_code(comm, "build"):
             built = self._operators.pop(level, None) or self._build(self._items[level])
             operator = require_operator(built, "What build returns")

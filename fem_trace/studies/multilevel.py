@@ -55,10 +55,10 @@ def multilevel_trace(build: Callable[[Any], Operator], hierarchy: Any, **options
         raise InputError("A multilevel trace samples. For method='exact', call trace on one mesh.")
     if request.options.cap < (least := _PILOT * (2 * len(levels) - 1)):
         raise InputError(f"{len(levels)} levels need products={least} or more.")
-    comm, terms = levels.comm, list[_Term]()
-    with start_job(comm, "multilevel", *surroundings) as job:
+    terms: list[_Term] = []
+    with start_job(levels.comm, "multilevel", *surroundings) as job:
         try:
-            _start(terms, levels, request, job, comm)
+            _start(terms, levels, request, job)
             _share_out(terms, request.options)
         except (Exception, KeyboardInterrupt) as error:
             if terms:
@@ -95,11 +95,11 @@ class _Term:
         )
 
 
-def _start(terms: list[_Term], levels: Levels, request: Request, job: Job, comm: Any) -> None:
+def _start(terms: list[_Term], levels: Levels, request: Request, job: Job) -> None:
     coarse = None
     for level in range(len(levels)):
         part = job.part(f"level {level}")
-        fine = request.bind(levels.operator(level, comm), part)
+        fine = request.bind(levels.operator(level, job.team.world), part)
         request.warn_if_unresolved(fine.V)
         request.claim(fine, part)
         size = fine.V.dim()

@@ -53,14 +53,11 @@ def convergence_study(
     attribute ``study``.
     """
     levels = Levels(build, meshes, least=3)
-    comm = levels.comm
-    return run_study(
-        lambda i: levels.operator(i, comm), levels.parameter, levels.sizes, comm, options
-    )
+    return run_study(levels.operator, levels.parameter, levels.sizes, levels.comm, options)
 
 
 def run_study(
-    operator: Callable[[int], Operator],
+    operator: Callable[[int, Any], Operator],
     parameter: str,
     sizes: Sequence[float],
     comm: Any,
@@ -74,7 +71,7 @@ def run_study(
         study = _Study(request, job, len(sizes))
         try:
             for level in range(len(sizes)):
-                study.add(operator(level))
+                study.add(operator(level, job.team.world))
         except (Exception, KeyboardInterrupt) as error:
             if study.estimates:
                 error.study = partial = study.result(parameter, sizes)  # type: ignore[union-attr]

@@ -120,6 +120,15 @@ def test_errors_reach_every_rank():
         ft.trace(laplace_inverse(V), seed=COMM_WORLD.rank)
     with pytest.raises(ft.TraceError, match="comm=ensemble.comm"):
         ft.trace(laplace_inverse(V), ensemble=ensemble)
+    G = laplace_inverse(square(comm=ensemble.comm))
+    with pytest.raises(ft.TraceError, match="different problems"):
+        ft.trace((1 + COMM_WORLD.rank) * G, ensemble=ensemble)
+    with pytest.raises(ft.TraceError, match="ZeroDivisionError"):
+        ft.convergence_study(
+            lambda mesh: G / 1 * (1 / COMM_WORLD.rank),
+            [UnitSquareMesh(n, n, comm=ensemble.comm) for n in (2, 3, 4)],
+            ensemble=ensemble,
+        )
     with pytest.raises(ft.TraceError, match="different problems"):
         ft.trace(
             laplace_inverse(square(3 + COMM_WORLD.rank, comm=ensemble.comm)), ensemble=ensemble

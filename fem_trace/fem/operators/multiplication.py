@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable
 from numbers import Number
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
@@ -83,17 +83,16 @@ class Multiplication(Atom):
 
     def _find_signs(self) -> tuple[bool, bool]:
         (factor,) = self._own.factors
-        measure = self._own.measure(mesh_of(self.V), self._own.degree(self.V))
-
-        def size(field: Any) -> float:
-            return abs(fd.assemble((fd.inner(field, field) + fd.Constant(0.0)) * measure))
-
-        whole = size(factor)
-        if not math.isfinite(whole):
+        mesh, asymmetry = mesh_of(self.V), factor - self._conjugate
+        fields = [factor, asymmetry, factor if factor.ufl_shape else factor - abs(factor)]
+        # One kernel for the three sizes, as compiling takes longer than assembling.
+        test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=3))
+        sizes = fd.inner(fd.as_vector([fd.inner(field, field) for field in fields]), test)
+        cells = fd.assemble(sizes * self._own.measure(mesh, self._own.degree(self.V)))
+        whole, skew, negative = mesh.comm.allreduce(np.abs(cells.dat.data_ro).sum(axis=0))
+        if not np.isfinite(whole):
             raise InputError("The weight is NaN or infinite somewhere on the mesh. Check it.")
-        hermitian = size(factor - self._conjugate) <= 1e-28 * whole
-        scalar = hermitian and not factor.ufl_shape
-        return hermitian, scalar and size(factor - abs(factor)) <= 1e-28 * whole
+        return bool(skew <= 1e-28 * whole), bool(negative <= 1e-28 * whole)
 
     def _weight(self, adjoint: bool) -> Weight:
         if adjoint and not self.hermitian:

@@ -120,7 +120,8 @@ class SpectralFilter(FormOperator):
     def _determinant_trace(self, monitor: Monitor) -> tuple[complex, float]:
         (energy, sigma), pencil = self._window(), self._pencil()
         poles = SharedPoles(np.array([energy]), sigma, len(self._poles))
+        determinant = Determinant(pencil, above_axis=True)
         values, errors = determinant_sweep(
-            poles, Determinant(pencil), pencil.unknowns, lambda size: EXACT_RTOL * size, monitor
+            poles, determinant, pencil.unknowns, lambda size: EXACT_RTOL * size, monitor
         )
         return values[0], errors[0]

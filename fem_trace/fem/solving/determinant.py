@@ -16,16 +16,24 @@ def has_determinant(pencil: Pencil) -> bool:
 
 
 class Determinant:
-    """A `LogDeterminant`, less its first value so that differences keep their digits."""
+    """A `LogDeterminant`, less its first value so that differences keep their digits.
 
-    def __init__(self, pencil: Pencil) -> None:
+    Say if every z will lie `above_axis`, with Im z > 0.
+    """
+
+    def __init__(self, pencil: Pencil, above_axis: bool = False) -> None:
         problem = pencil.problem
-        given = settings.given_parameters(problem.parameters, problem.prefix)
+        self._system = System(pencil, shifted=True, complex_shifts=True)
         parameters = settings.direct_parameters(mesh_of(pencil.V), pencil.symmetric)
+        if self._system.doubling.active:
+            parameters["mat_mumps_icntl_7"] = 7  # Nested dissection is faster on these blocks.
+        elif above_axis and pencil.hermitian:
+            # The imaginary part is definite, so no pivot can vanish: skip pivoting and scaling.
+            parameters |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_8": 0, "mat_mumps_icntl_12": 1}
+        given = settings.given_parameters(problem.parameters, problem.prefix)
         parameters |= {key: value for key, value in given.items() if key.startswith("mat_mumps")}
         # Compute the determinant, and drop the factors as they are made.
         parameters |= {"mat_mumps_icntl_33": 1, "mat_mumps_icntl_31": 1}
-        self._system = System(pencil, shifted=True, complex_shifts=True)
         self._backend = MatrixBackend(self._system.matrix, parameters, None)
         self._unknowns = pencil.unknowns
         self._origin: int | None = None

@@ -1,0 +1,85 @@
+"""The examples of the README and the manual, and the demos."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import pytest
+
+from fem_trace.cli.main import main
+from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo", "--small"])
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    return tmp_path
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def run_page(page, folder):
+    script = folder / "problem.py"
+    script.write_text("\n".join(blocks(page, "python")))
+    return runpy.run_path(str(script))
+
+
+def test_readme(folder):
+    names = run_page(PAGES[0], folder)
+    assert names["estimate"].value == pytest.approx(LAPLACIAN_SQUARED, rel=3e-3)
+    assert abs(names["study"].extrapolated - LAPLACIAN_SQUARED) < names["study"].error
+    assert (folder / "study.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, folder):
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        assert (page.parent / target).exists()
+    if page != PAGES[0]:
+        run_page(page, folder)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if line.startswith("fem-trace "):
+            assert main(shlex.split(line)[1:]) == 0
+
+
+def demo(name):
+    return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+
+
+@pytest.mark.complex_only
+def test_disk_under_mpiexec(folder):
+    result = python(ROOT / "demos" / "disk.py", ranks=2, cwd=folder)
+    assert result.returncode == 0, result.stderr
+    (value,) = re.findall(r"intensity +([\d.]+) ±", result.stdout)
+    assert float(value) == pytest.approx(0.31057, rel=2e-3)
+    assert (folder / "output" / "disk.png").exists()
+
+
+def test_disk_refined_onto_its_circle():
+    errors = [abs(level.value - 0.31057) for level in demo("convergence_disk")["study"].estimates]
+    assert errors[-1] < min(errors[0] / 4, 1e-3)
+
+
+def test_l_shape():
+    names = demo("convergence_lshape")
+    assert 4 / 3 < names["study"].order < 2
+    assert names["finest"].value == pytest.approx(names["study"].estimates[-1].value, rel=6e-4)
+
+
+def test_cube():
+    names = demo("cube")
+    assert 0.8 * names["exact"] < names["estimate"].value < names["exact"]
+
+
+def test_optimal_design():
+    names = demo("optimal_design")
+    assert_covers(names["check"], names["truth"], 1e-2)
+    assert names["variances"]["spread"].value < names["variances"]["clustered"].value

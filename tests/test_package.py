@@ -1,0 +1,68 @@
+import ast
+import inspect
+import sys
+
+import pytest
+from firedrake import *
+
+import fem_trace as ft
+from tests.truth import ROOT, laplace_inverse, python, square
+
+LAYERS = ["core", "estimators", "fem", "physics", "studies", "results", "plotting", "cli"]
+STACK = {"firedrake", "petsc4py", "slepc4py", "mpi4py", "ufl"}
+
+IMPORT = """
+import os, signal, sys, warnings
+import fem_trace as ft
+assert not {"firedrake", "mpi4py", "numpy"} & set(sys.modules)
+
+import numpy, scipy.linalg, scipy.ndimage, scipy.optimize, scipy.special, h5py, firedrake
+
+def state():
+    handlers = [signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)]
+    numbers = numpy.geterr(), numpy.random.get_state()[1].tolist()
+    options = firedrake.PETSc.Options().getAll(), str(firedrake.parameters)
+    return dict(os.environ), list(warnings.filters), sys.excepthook, handlers, numbers, options
+
+before = state()
+for name in ft.__all__:
+    getattr(ft, name)
+assert state() == before
+assert not {"matplotlib", "gmsh", "vtk"} & set(sys.modules)
+"""
+
+
+def test_import_changes_no_global_state():
+    result = python("-c", IMPORT)
+    assert result.returncode == 0, result.stderr
+
+
+def test_imports_point_up_the_layers():
+    for path in (ROOT / "fem_trace").glob("[a-z]*/**/*.py"):
+        layer = LAYERS.index(path.relative_to(ROOT).parts[1])
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                parts = (getattr(node, "module", None) or node.names[0].name).split(".")
+                assert parts[0] != "fem_trace" or LAYERS.index(parts[1]) <= layer, path
+                assert layer > 1 or parts[0] not in STACK, path
+
+
+@pytest.mark.parametrize("name", ft.__all__)
+def test_docstrings_name_every_parameter(name):
+    item = getattr(ft, name)
+    for member in [getattr(item, n) for n in item.__all__] if inspect.ismodule(item) else [item]:
+        assert member.__doc__
+        if not (inspect.isclass(member) and issubclass(member, Exception)):
+            assert all(word in member.__doc__ for word in inspect.signature(member).parameters)
+
+
+def test_only_what_needs_a_missing_package_fails(monkeypatch):
+    for module in ("slepc4py", "slepc4py.SLEPc", "matplotlib", "matplotlib.pyplot"):
+        monkeypatch.setitem(sys.modules, module, None)
+    V = square()
+    density = ft.density_of_states(V, 10, sigma=5)
+    assert density.converged
+    with pytest.raises(ft.TraceError, match="pip install matplotlib"):
+        density.plot()
+    with pytest.raises(ImportError, match="pip install slepc4py"):
+        ft.spectrum(laplace_inverse(V), 1)
