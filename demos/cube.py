@@ -11,7 +11,7 @@ from firedrake import *
 
 import fem_trace as ft
 
-cells = 6 if "--small" in sys.argv else 40
+cells = 4 if "--small" in sys.argv else 40
 V = FunctionSpace(UnitCubeMesh(cells, cells, cells), "CG", 2)
 u, v = TrialFunction(V), TestFunction(V)
 

@@ -31,8 +31,10 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def _clean_children(monkeypatch):
-    """Starting MPI adds variables, unseen by `os.environ`, that break mpi-pytest's mpiexec."""
-    monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=os.environ))
+    """So that plain `pytest` can start the parallel tests too."""
+    from tests.truth import environment
+
+    monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=environment()))
 
 
 @pytest.fixture

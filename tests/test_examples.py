@@ -7,8 +7,9 @@ import sys
 
 import pytest
 
+import fem_trace as ft
 from fem_trace.cli.main import main
-from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, python
+from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, laplace_inverse, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -76,7 +77,10 @@ def test_l_shape():
 
 def test_cube():
     names = demo("cube")
-    assert 0.8 * names["exact"] < names["estimate"].value < names["exact"]
+    G = laplace_inverse(names["V"])
+    discrete = ft.trace(G @ G, method="exact").value
+    assert_covers(names["estimate"], discrete, 0.03)
+    assert discrete < names["exact"]
 
 
 def test_optimal_design():

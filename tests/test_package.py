@@ -14,7 +14,10 @@ STACK = {"firedrake", "petsc4py", "slepc4py", "mpi4py", "ufl"}
 IMPORT = """
 import os, signal, sys, warnings
 import fem_trace as ft
-assert not {"firedrake", "mpi4py", "numpy"} & set(sys.modules)
+assert not {"firedrake", "mpi4py", "matplotlib"} & set(sys.modules)
+
+# Firedrake loads Matplotlib if it can. Every name of ours must load without it.
+sys.modules.update(dict.fromkeys(["matplotlib", "gmsh", "vtkmodules", "slepc4py"]))
 
 import numpy, scipy.linalg, scipy.ndimage, scipy.optimize, scipy.special, h5py, firedrake
 
@@ -27,8 +30,7 @@ def state():
 before = state()
 for name in ft.__all__:
     getattr(ft, name)
-assert state() == before
-assert not {"matplotlib", "gmsh", "vtk"} & set(sys.modules)
+assert state() == before, [pair for pair in zip(state(), before) if pair[0] != pair[1]]
 """
 
 

@@ -1,6 +1,7 @@
 """Dense traces from Firedrake's own assembly, and checks against them."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -62,8 +63,9 @@ def assert_covers(estimate, truth, sharp=None):
 
 
 def environment():
-    """For a child process: `os.environ` lacks what starting MPI here has added."""
-    return os.environ | {"PYTHONPATH": str(ROOT)}
+    """For a child process: without what starting MPI has added, which breaks a new mpiexec."""
+    added = re.compile("(OMPI_(?!ALLOW_RUN|MCA_rmaps)|PMIX_|ORTE_)")
+    return {k: v for k, v in os.environ.items() if not added.match(k)} | {"PYTHONPATH": str(ROOT)}
 
 
 def python(*arguments, ranks=1, cwd=ROOT, timeout=300):

@@ -24,7 +24,7 @@ def combine_errors(errors: Iterable[tuple[float, float]]) -> tuple[float, float]
     terms = list(errors)
     total = math.hypot(*(error for error, _ in terms))
     shares = sum((error / total) ** 4 / dof for error, dof in terms) if total else 0.0
-    return total, 1 / shares if shares else math.inf
+    return total, float(1 / shares) if shares else math.inf
 
 
 @dataclass(frozen=True)

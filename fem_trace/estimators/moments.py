@@ -54,4 +54,4 @@ def mean(sums: Array, is_complex: bool) -> Mean:
     skew = min(max(concentration / cycles, 0.0), 1.0) if cycles else 1.0
     # Half the relative variance of the variance estimate. Few samples understate the skew.
     spread = (4 * (skew + 1 / count) / count + 2 / pairs) / (2 if is_complex else 1)
-    return Mean(value, math.sqrt(MARGIN * squares / pairs / count), max(1 / spread, 1.0))
+    return Mean(value, math.sqrt(MARGIN * squares / pairs / count), float(max(1 / spread, 1)))

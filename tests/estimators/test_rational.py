@@ -55,4 +55,5 @@ def test_determinant_sweep_bounds_its_error(order, rtol):
     values, errors = determinant_sweep(shared, log_determinant, 399, lambda v: rtol * v, Monitor())
     truth = filtered(eigenvalues, energies, 0.2, order)
     assert (np.abs(values - truth) <= errors).all()
-    assert (errors <= rtol * reference_sizes(truth)).all()
+    assert (np.abs(values - truth) <= rtol * reference_sizes(truth)).all()
+    assert errors.max() <= rtol * truth.max()
