@@ -1,4 +1,4 @@
-"""RMS error against PDE solves, for every method and for PyLops. About 5 minutes."""
+"""RMS error against PDE solves, for every method and for PyLops. About 7 minutes."""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -2,7 +2,7 @@
 
     python -m benchmarks.calibration [spectra] [applications] [multilevel]
 
-Each cell is 500 seeds. It takes about 15 minutes on two cores.
+Each cell is 500 seeds. It takes about 20 minutes on two cores.
 """
 
 import multiprocessing
