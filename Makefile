@@ -21,6 +21,8 @@ demo: env
 env:
 	@scripts/build-env.sh $(SCALAR)
 
+# With more ranks than cores, a waiting rank must give way.
+test: export OMPI_MCA_mpi_yield_when_idle := 1
 test: env
 	$(PYTEST) -n auto --maxprocesses 4 -m "parallel[1]"
 	for ranks in 2 3 4; do \

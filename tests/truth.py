@@ -49,6 +49,12 @@ def square(cells=6, degree=2, comm=COMM_WORLD):
     return FunctionSpace(UnitSquareMesh(cells, cells, comm=comm), "CG", degree)
 
 
+def group_mesh(cells, ensemble):
+    """Partitioned alike in all groups, which PT-Scotch is not once other tests have used it."""
+    options = {"partitioner_type": "simple"}
+    return UnitSquareMesh(cells, cells, comm=ensemble.comm, distribution_parameters=options)
+
+
 def laplace_inverse(V, **options):
     return ft.SolutionOperator(stiffness(V), walls(V), **options)
 

@@ -130,7 +130,8 @@ class Team:
         if anywhere(self.world, not same):
             raise InputError(
                 "The groups of the ensemble hold different problems. Give each the same mesh, "
-                "partitioned in the same way, and the same operator."
+                "partitioned in the same way, and the same operator. PT-Scotch's partition depends "
+                "on the meshes that a rank has partitioned before: build the ensemble's first."
             )
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -84,7 +84,7 @@ def test_resuming_gives_the_uninterrupted_answer(name, tmp_path, monkeypatch):
 @pytest.mark.parallel([2, 4])
 def test_resuming_in_parallel(shared_path, monkeypatch):
     ensemble, path = Ensemble(COMM_WORLD, 2), shared_path / "run.h5"
-    F = squared(UnitSquareMesh(8, 8, comm=ensemble.comm))
+    F = squared(group_mesh(8, ensemble))
     options = {"products": 150, "method": "conthutch++", "seed": 1, "ensemble": ensemble}
     found, _ = interrupted(lambda: ft.trace(F, checkpoint=path, **options), monkeypatch)
     assert found.value == pytest.approx(ft.trace(F, **options).value, rel=1e-9)

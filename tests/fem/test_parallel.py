@@ -76,8 +76,8 @@ def test_a_rank_that_owns_no_cells():
 @pytest.mark.parallel([2, 3, 4])
 def test_groups_change_no_result():
     ensemble = Ensemble(COMM_WORLD, 2 if COMM_WORLD.size == 4 else 1)
-    V = square(8, comm=ensemble.comm)
-    meshes = [UnitSquareMesh(n, n, comm=ensemble.comm) for n in (4, 8, 11)]
+    V = FunctionSpace(group_mesh(8, ensemble), "CG", 2)
+    meshes = [group_mesh(n, ensemble) for n in (4, 8, 11)]
     F, energies = weighted(V), np.linspace(10, 30, 7)
 
     def results(**options):
