@@ -8,26 +8,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fem_trace.analysis.spectrum import spectrum
+    from fem_trace.analysis.trace import trace
     from fem_trace.core.errors import TraceError, TraceWarning
     from fem_trace.core.estimate import Estimate
     from fem_trace.estimators import bounds
-    from fem_trace.fem.meshes import mesh_tags, read_mesh
-    from fem_trace.fem.operators.algebra import Operator
-    from fem_trace.fem.operators.callable import CallableOperator
-    from fem_trace.fem.operators.integral import IntegralOperator
-    from fem_trace.fem.operators.multiplication import Multiplication
-    from fem_trace.fem.operators.resolvent import Resolvent, SolutionOperator
-    from fem_trace.fem.operators.spectral_filter import SpectralFilter
-    from fem_trace.fem.probes.matern import Matern
-    from fem_trace.fem.probes.process import WhiteNoise
-    from fem_trace.fem.probes.squared_exponential import SquaredExponential
-    from fem_trace.fem.spectrum import spectrum
-    from fem_trace.fem.tracing import trace
+    from fem_trace.meshes import mesh_tags, read_mesh
+    from fem_trace.operators.algebra import Operator
+    from fem_trace.operators.callable import CallableOperator
+    from fem_trace.operators.integral import IntegralOperator
+    from fem_trace.operators.multiplication import Multiplication
+    from fem_trace.operators.resolvent import Resolvent, SolutionOperator
+    from fem_trace.operators.spectral_filter import SpectralFilter
     from fem_trace.physics.dos_result import DensityOfStates
     from fem_trace.physics.helmholtz import field_operator, intensity_operator, mean_field_intensity
     from fem_trace.physics.indicator import smoothed_indicator
     from fem_trace.physics.pml import PML
     from fem_trace.physics.schrodinger import density_of_states
+    from fem_trace.probes.matern import Matern
+    from fem_trace.probes.process import WhiteNoise
+    from fem_trace.probes.squared_exponential import SquaredExponential
     from fem_trace.results import load, save
     from fem_trace.studies.length_scale import length_scale_study
     from fem_trace.studies.multilevel import multilevel_trace
@@ -35,22 +35,22 @@ if TYPE_CHECKING:
     from fem_trace.studies.result import ConvergenceStudy
 
 _MODULES = {
-    "CallableOperator": "fem.operators.callable",
+    "CallableOperator": "operators.callable",
     "ConvergenceStudy": "studies.result",
     "DensityOfStates": "physics.dos_result",
     "Estimate": "core.estimate",
-    "IntegralOperator": "fem.operators.integral",
-    "Matern": "fem.probes.matern",
-    "Multiplication": "fem.operators.multiplication",
-    "Operator": "fem.operators.algebra",
+    "IntegralOperator": "operators.integral",
+    "Matern": "probes.matern",
+    "Multiplication": "operators.multiplication",
+    "Operator": "operators.algebra",
     "PML": "physics.pml",
-    "Resolvent": "fem.operators.resolvent",
-    "SolutionOperator": "fem.operators.resolvent",
-    "SpectralFilter": "fem.operators.spectral_filter",
-    "SquaredExponential": "fem.probes.squared_exponential",
+    "Resolvent": "operators.resolvent",
+    "SolutionOperator": "operators.resolvent",
+    "SpectralFilter": "operators.spectral_filter",
+    "SquaredExponential": "probes.squared_exponential",
     "TraceError": "core.errors",
     "TraceWarning": "core.errors",
-    "WhiteNoise": "fem.probes.process",
+    "WhiteNoise": "probes.process",
     "bounds": "estimators.bounds",
     "convergence_study": "studies.refinement",
     "density_of_states": "physics.schrodinger",
@@ -59,13 +59,13 @@ _MODULES = {
     "length_scale_study": "studies.length_scale",
     "load": "results",
     "mean_field_intensity": "physics.helmholtz",
-    "mesh_tags": "fem.meshes",
+    "mesh_tags": "meshes",
     "multilevel_trace": "studies.multilevel",
-    "read_mesh": "fem.meshes",
+    "read_mesh": "meshes",
     "save": "results",
     "smoothed_indicator": "physics.indicator",
-    "spectrum": "fem.spectrum",
-    "trace": "fem.tracing",
+    "spectrum": "analysis.spectrum",
+    "trace": "analysis.trace",
 }
 __all__ = list(_MODULES)
 

@@ -8,12 +8,12 @@ import firedrake as fd
 import numpy as np
 
 from fem_trace.core.errors import require
-from fem_trace.fem.blocks import to_function, values_of
-from fem_trace.fem.interpolation import point_search
-from fem_trace.fem.operators.algebra import Operator
-from fem_trace.fem.operators.fields import Fields
-from fem_trace.fem.probes.matern import Matern
-from fem_trace.fem.space import bounding_box
+from fem_trace.operators.algebra import Operator
+from fem_trace.operators.fields import Fields
+from fem_trace.probes.matern import Matern
+from fem_trace.spaces.blocks import to_function, values_of
+from fem_trace.spaces.interpolation import point_search
+from fem_trace.spaces.l2 import bounding_box
 
 _PIXELS = 240
 

@@ -23,7 +23,7 @@ def save(result: Any, path: PathLike, comm: Any = None) -> None:
     """
     from mpi4py import MPI
 
-    from fem_trace.fem.parallel import together
+    from fem_trace.runtime.parallel import together
 
     if not isinstance(result, Result):
         raise InputTypeError(f"save takes a result and then a path, not {type(result).__name__}.")

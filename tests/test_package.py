@@ -8,7 +8,10 @@ from firedrake import *
 import fem_trace as ft
 from tests.truth import ROOT, laplace_inverse, python, square
 
-LAYERS = ["core", "estimators", "fem", "physics", "studies", "results", "plotting", "cli"]
+LAYERS = [
+    *("core", "estimators", "runtime", "meshes", "spaces", "solvers", "operators", "plans"),
+    *("probes", "analysis", "studies", "physics", "results", "plotting", "cli"),
+]
 STACK = {"firedrake", "petsc4py", "slepc4py", "mpi4py", "ufl"}
 
 IMPORT = """

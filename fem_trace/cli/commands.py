@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 
+from fem_trace.analysis.request import Request
+from fem_trace.analysis.trace import trace
 from fem_trace.cli.outputs import Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
-from fem_trace.fem.meshes import read_mesh
-from fem_trace.fem.operators.algebra import Operator
-from fem_trace.fem.operators.multiplication import Multiplication
-from fem_trace.fem.operators.spectral_filter import SpectralFilter
-from fem_trace.fem.parallel import together
-from fem_trace.fem.request import Request
-from fem_trace.fem.tracing import trace
+from fem_trace.meshes import read_mesh
+from fem_trace.operators.algebra import Operator
+from fem_trace.operators.multiplication import Multiplication
+from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.physics.helmholtz import field_operator, mean_field_intensity
 from fem_trace.physics.pml import PML
 from fem_trace.physics.schrodinger import density_of_states, hamiltonian
+from fem_trace.runtime.parallel import together
 from fem_trace.studies.refinement import convergence_study
 
 _OPTIONS = ("products", "rtol", "atol", "confidence", "method", "max_sketch", "seed", "checkpoint")

@@ -14,10 +14,10 @@ from typing import Any
 import firedrake as fd
 
 from fem_trace.core.errors import InputError, TraceError
-from fem_trace.fem.meshes import read_mesh
-from fem_trace.fem.operators.algebra import Operator
-from fem_trace.fem.operators.binding import require_operator
-from fem_trace.fem.parallel import together, user_code
+from fem_trace.meshes import read_mesh
+from fem_trace.operators.algebra import Operator
+from fem_trace.plans.binding import require_operator
+from fem_trace.runtime.parallel import together, user_code
 
 
 class ProblemFile:

@@ -11,20 +11,20 @@ from typing import Any
 
 import firedrake as fd
 
+from fem_trace.analysis.request import Request
+from fem_trace.analysis.trace import trace
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate
-from fem_trace.fem.operators.algebra import Operator, Sum, scalar
-from fem_trace.fem.operators.multiplication import Multiplication, coefficient
-from fem_trace.fem.operators.resolvent import SolutionOperator
-from fem_trace.fem.request import Request
-from fem_trace.fem.scalars import Pair
-from fem_trace.fem.space import mesh_of, require_continuous, volume
-from fem_trace.fem.tags import region_weight
-from fem_trace.fem.tracing import trace
-from fem_trace.fem.watch import Watched
-from fem_trace.fem.weights import ONE, Weight
+from fem_trace.operators.algebra import Operator, Sum, scalar
+from fem_trace.operators.multiplication import Multiplication, coefficient
+from fem_trace.operators.resolvent import SolutionOperator
 from fem_trace.physics.pml import PML
+from fem_trace.spaces.l2 import mesh_of, require_continuous, volume
+from fem_trace.spaces.regions import region_weight
+from fem_trace.spaces.scalars import Pair
+from fem_trace.spaces.watch import Watched
+from fem_trace.spaces.weights import ONE, Weight
 
 DEFAULT_PML = PML(box=[(-1, 1), (-1, 1)])
 

@@ -8,10 +8,10 @@ from numpy.polynomial import Chebyshev
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import warn
-from fem_trace.fem.blocks import to_function, values_of
-from fem_trace.fem.solving.solver import auxiliary_solver
-from fem_trace.fem.space import L2, mesh_of, node_spacing, require_continuous
-from fem_trace.fem.tags import region_weight
+from fem_trace.solvers.solver import auxiliary_solver
+from fem_trace.spaces.blocks import to_function, values_of
+from fem_trace.spaces.l2 import L2, mesh_of, node_spacing, require_continuous
+from fem_trace.spaces.regions import region_weight
 
 _SOLVES = 20
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
-from fem_trace.fem.space import bounding_box
+from fem_trace.spaces.l2 import bounding_box
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,19 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_trace.analysis.request import Request
+from fem_trace.analysis.sweep import Sweep
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, warn
 from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.rational import MAX_ENERGIES
 from fem_trace.estimators.run import warn_of
-from fem_trace.fem.job import start_job
-from fem_trace.fem.operators.multiplication import coefficient
-from fem_trace.fem.operators.spectral_filter import SpectralFilter
-from fem_trace.fem.request import Request
-from fem_trace.fem.space import cell_means, lagrange_degree, mesh_of, require_continuous, volume
-from fem_trace.fem.sweep import Sweep
-from fem_trace.fem.weights import Weight
+from fem_trace.operators.multiplication import coefficient
+from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.physics.dos_result import DensityOfStates
+from fem_trace.runtime.job import start_job
+from fem_trace.spaces.l2 import cell_means, lagrange_degree, mesh_of, require_continuous, volume
+from fem_trace.spaces.weights import Weight
 
 
 def density_of_states(

@@ -14,16 +14,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from fem_trace.analysis.request import Request
 from fem_trace.core.operator import BlockOperator
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.run import Run
 from fem_trace.estimators.xtrace import XTrace
-from fem_trace.fem.interpolation import Interpolation
-from fem_trace.fem.job import Job
-from fem_trace.fem.operators.binding import Bound, Shared
-from fem_trace.fem.probes.process import generator
-from fem_trace.fem.request import Request
-from fem_trace.fem.space import L2
+from fem_trace.plans.binding import Bound, Shared
+from fem_trace.runtime.job import Job
+from fem_trace.runtime.seeds import generator
+from fem_trace.spaces.interpolation import Interpolation
+from fem_trace.spaces.l2 import L2
 
 # A difference is not positive.
 _FOR_DIFFERENCES = {"xnystrace": "xtrace", "nystrom++": "conthutch++"}

@@ -7,10 +7,10 @@ import numpy as np
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.fem.operators.algebra import Operator
-from fem_trace.fem.operators.binding import require_operator
-from fem_trace.fem.probes.matern import Matern
-from fem_trace.fem.probes.process import Process, require_process
+from fem_trace.operators.algebra import Operator
+from fem_trace.plans.binding import require_operator
+from fem_trace.probes.matern import Matern
+from fem_trace.probes.process import Process, require_process
 from fem_trace.studies.levels import MAX_LEVELS
 from fem_trace.studies.refinement import run_study
 from fem_trace.studies.result import ConvergenceStudy

@@ -10,10 +10,10 @@ import firedrake as fd
 import numpy as np
 
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.fem.operators.algebra import Operator
-from fem_trace.fem.operators.binding import require_operator
-from fem_trace.fem.parallel import user_code
-from fem_trace.fem.space import volume
+from fem_trace.operators.algebra import Operator
+from fem_trace.plans.binding import require_operator
+from fem_trace.runtime.parallel import user_code
+from fem_trace.spaces.l2 import volume
 
 MAX_LEVELS = 32
 

@@ -1,0 +1,133 @@
+"""From the options of a call to an estimator with its operator and probes."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from fem_trace.analysis.formulas import determinant_formula
+from fem_trace.core.errors import InputTypeError
+from fem_trace.core.estimate import Estimate
+from fem_trace.core.operator import BlockOperator
+from fem_trace.core.quasimatrix import Array, Quasimatrix
+from fem_trace.estimators.base import Estimator, require_finite
+from fem_trace.estimators.exact import require_small
+from fem_trace.estimators.options import Options, choose_method, has_own_sketch
+from fem_trace.estimators.run import estimate_trace
+from fem_trace.operators.algebra import Operator
+from fem_trace.plans.binding import Bound, Shared
+from fem_trace.probes.matern import Matern
+from fem_trace.probes.process import MeshSampler, Process, WhiteNoise, require_process
+from fem_trace.runtime.job import Job
+from fem_trace.runtime.parallel import together
+from fem_trace.solvers.settings import DEFAULT_TOLERANCE
+from fem_trace.spaces.l2 import mesh_of
+
+_JOB_OPTIONS = ("seed", "ensemble", "checkpoint", "progress")
+
+
+@dataclass(frozen=True)
+class Request:
+    """How a trace is to be estimated."""
+
+    options: Options
+    probes: Process | None = None
+    sketch: Process | None = None
+
+    def __post_init__(self) -> None:
+        require_process("probes", self.probes)
+        require_process("sketch", self.sketch)
+
+    @staticmethod
+    def parse(keywords: dict[str, Any]) -> tuple[Request, list[Any]]:
+        """The keyword options of `trace`, as a request and the last arguments of `start_job`."""
+        own = [field.name for field in fields(Options)]
+        known = [*own, "probes", "sketch", *_JOB_OPTIONS]
+        for name in keywords.keys() - set(known):
+            raise InputTypeError(
+                f"There is no option {name!r}. Those of trace: {', '.join(known)}."
+            )
+        options = Options(**{name: keywords[name] for name in own if name in keywords})
+        request = Request(options, keywords.get("probes"), keywords.get("sketch"))
+        return request, [keywords.get(name) for name in _JOB_OPTIONS]
+
+    def but(self, **options: Any) -> Request:
+        return replace(self, options=replace(self.options, **options))
+
+    @property
+    def smooth(self) -> bool:
+        return self.probes not in (None, WhiteNoise())
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        processes = {"probes": self.probes, "sketch": self.sketch}
+        return asdict(self.options) | {key: p and repr(p) for key, p in processes.items()}
+
+    def warn_if_unresolved(self, V: Any) -> None:
+        if self.probes is not None:
+            self.probes._warn_if_unresolved(V)
+
+    def bind(self, F: Operator, job: Job) -> Bound:
+        """F, ready for an estimator, with iterative solves as tight as the tolerance needs."""
+        tolerance = DEFAULT_TOLERANCE
+        if self.options.rtol:
+            # Stored products must also serve a later call with a tighter tolerance.
+            loosest = DEFAULT_TOLERANCE if job.saves else 1e-6
+            tolerance = min(max(1e-4 * self.options.rtol, 1e-12), loosest)
+        return Bound(F, tolerance)
+
+    def claim(self, bound: Bound, job: Job, **settings: Any) -> None:
+        """Make sure that the job's groups, and its checkpoint, are for this one problem."""
+        if job.groups == 1 and not job.saves:
+            return
+        with together(job.team.across):
+            numbers = _fingerprint(bound)
+        job.team.require_same(mesh_of(bound.V), numbers, len(bound.space.rows), self.settings)
+        settings |= {key: self.settings[key] for key in ("probes", "sketch", "max_sketch")}
+        settings["layout of unknowns"] = bound.V.comm.allgather(len(bound.space.rows))
+        job.claim(
+            settings | {"kind of probes": "complex" if bound.takes_complex else "real"}, numbers
+        )
+
+    def choose(self, operator: BlockOperator) -> type[Estimator]:
+        own_sketch = self.sketch not in (None, self.probes or WhiteNoise())
+        return choose_method(self.options.method, operator, self.smooth, own_sketch)
+
+    def samplers(
+        self, method: type[Estimator], bound: Bound, job: Job, stream: int = 0
+    ) -> tuple[MeshSampler, MeshSampler]:
+        """The sketch and the probes on the space of `bound`. Streams are independent."""
+        probes = self.probes or WhiteNoise()
+        sketch = self.sketch or self.probes or (Matern() if has_own_sketch(method) else probes)
+        place = (bound.V, bound.weight, bound.space)
+        first, second = (
+            MeshSampler(process, *place, (job.seed, role, stream), bound.takes_complex, job.team)
+            for role, process in ((1, sketch), (2, probes))
+        )
+        return first, second
+
+    def estimate(self, bound: Bound, job: Job) -> Estimate:
+        formula = determinant_formula(bound.F, job)
+        if self.options.method == "exact" and formula is None:
+            require_small(bound.space.dim)
+        method = self.choose(bound)
+        self.claim(bound, job)
+        samplers, shared = self.samplers(method, bound, job), Shared(bound, job.team)
+        estimate = estimate_trace(method, shared, *samplers, self.options, job, formula)
+        return self.label(estimate, job)
+
+    def label(self, estimate: Estimate, job: Job) -> Estimate:
+        return replace(
+            estimate, seed=job.seed, settings=self.settings, confidence=self.options.confidence
+        )
+
+
+def _fingerprint(bound: Bound) -> Array:
+    """Two numbers of one size that tell operators apart, from one product with a fixed function."""
+    rng = np.random.default_rng(bound.V.comm.rank)
+    block = Quasimatrix(bound.space, rng.random((len(bound.space.rows), 1)))
+    result = bound.apply(block)
+    sizes = block.inner(block) * result.inner(result)
+    return require_finite(np.array([block.inner(result).item(), np.sqrt(sizes.item())]))

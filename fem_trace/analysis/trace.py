@@ -1,0 +1,82 @@
+"""The trace of an operator on a mesh."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fem_trace.analysis.request import Request
+from fem_trace.core.estimate import Estimate
+from fem_trace.core.storage import PathLike
+from fem_trace.estimators.options import Options
+from fem_trace.estimators.run import warn_of
+from fem_trace.operators.algebra import Operator
+from fem_trace.plans.binding import require_operator
+from fem_trace.probes.process import Process
+from fem_trace.runtime.job import start_job
+
+
+def trace(
+    F: Operator,
+    *,
+    products: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: str = "auto",
+    probes: Process | None = None,
+    sketch: Process | None = None,
+    max_sketch: int | None = None,
+    seed: int | None = None,
+    ensemble: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the trace of an operator on L². The call is collective.
+
+    Parameters
+    ----------
+    F : Operator
+        The operator.
+    products : int, optional
+        Alone, a fixed budget. With a tolerance, the cap, which is otherwise 100,000.
+    rtol, atol : float, optional
+        Stop once the error of the interval is within rtol · |value| or within atol. With none of
+        these three, ``rtol=1e-2``.
+    confidence : float
+        The probability that the interval holds the trace.
+    method : str
+        "hutchinson", "conthutch++", "nystrom++", "xtrace", "xnystrace", "exact", or "auto" for the
+        fastest that is valid for F.
+    probes : Process, optional
+        The process of the sampled remainder. The default, white noise, has no smoothing bias.
+    sketch : Process, optional
+        The process of the range finder in ContHutch++ and Nyström++. The default is `probes` if
+        that is given, and else ``Matern()``.
+    max_sketch : int, optional
+        The columns at which the sketch stops growing, which bounds the memory. The default is as
+        many as make 2 GiB, but from 100 to 1000.
+    seed : int, optional
+        By default one is drawn. The result records it.
+    ensemble : firedrake.Ensemble, optional
+        Share the probes among its groups, each of which has built F on ``ensemble.comm``.
+    checkpoint : path, optional
+        An HDF5 file that is saved after every block, and from which the same call resumes.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run on a terminal does.
+
+    Returns
+    -------
+    Estimate
+
+    Warns
+    -----
+    TraceWarning
+        If the tolerance is not met, or the smoothing bias exceeds the sampling error.
+    """
+    V = require_operator(F).V
+    request = Request(Options(products, rtol, atol, confidence, method, max_sketch), probes, sketch)
+    with start_job(V.comm, "trace", seed, ensemble, checkpoint, progress) as job:
+        request.warn_if_unresolved(V)
+        estimate = request.estimate(request.bind(F, job), job)
+    warn_of(estimate, request.options)
+    return estimate

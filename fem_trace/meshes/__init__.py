@@ -1,0 +1,12 @@
+"""Gmsh files as Firedrake meshes, and their physical groups by name.
+
+A file passes through `sections` and `contents` (decoding), `selection` (which elements are
+the mesh), `quality` (its defects), `plex` (PETSc's reader) and `curving`.
+"""
+
+import fem_trace.runtime  # noqa: F401
+
+from .reading import read_mesh
+from .tags import cell_tags, mesh_tags
+
+__all__ = ["cell_tags", "mesh_tags", "read_mesh"]

@@ -1,0 +1,63 @@
+"""What passes from one operator to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from fem_trace.core.quasimatrix import Array
+from fem_trace.solvers.solver import to_coefficients
+from fem_trace.spaces.l2 import L2
+from fem_trace.spaces.weights import ONE, Weight
+
+
+@dataclass(frozen=True)
+class Fields:
+    """A block of sums Σ weight · u, with each u in V. A weight of None marks a load.
+
+    A weighted function is not in V, and projecting it there would cost O(h) at a jump. So the
+    weights wait until something integrates against them.
+    """
+
+    V: Any
+    terms: tuple[tuple[Weight | None, Array], ...]
+
+    @classmethod
+    def of(cls, V: Any, block: Array, is_load: bool = False) -> Fields:
+        return cls(V, ((None if is_load else ONE, block),))
+
+    def __add__(self, other: Fields) -> Fields:
+        terms = dict(self.terms)
+        for weight, block in other.terms:
+            terms[weight] = terms[weight] + block if weight in terms else block
+        return Fields(self.V, tuple(terms.items()))
+
+    def scaled(self, factor: complex) -> Fields:
+        if factor == 1:
+            return self
+        return Fields(self.V, tuple((weight, factor * block) for weight, block in self.terms))
+
+    def weighted(self, factor: Weight) -> Fields:
+        terms = (
+            (factor, to_coefficients(self.V, block))
+            if weight is None
+            else (weight.then(factor), block)
+            for weight, block in self.terms
+        )
+        return reduce(Fields.__add__, (Fields(self.V, (term,)) for term in terms))
+
+    def load(self) -> Array:
+        return reduce(np.add, (self._load(weight, block) for weight, block in self.terms))
+
+    def coefficients(self) -> Array:
+        """The L² projection onto V."""
+        blocks = [block for weight, block in self.terms if weight == ONE]
+        if others := tuple(term for term in self.terms if term[0] != ONE):
+            blocks.append(to_coefficients(self.V, Fields(self.V, others).load()))
+        return reduce(np.add, blocks)
+
+    def _load(self, weight: Weight | None, block: Array) -> Array:
+        return block if weight is None else L2.of(self.V, weight).full_load(block)

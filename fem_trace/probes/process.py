@@ -1,0 +1,232 @@
+"""What all Gaussian processes share: white noise at quadrature points, then smoothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_trace.core.checks import whole_number
+from fem_trace.core.errors import InputError, InputTypeError, warn
+from fem_trace.core.quasimatrix import Array, Quasimatrix, blocks
+from fem_trace.operators.algebra import Operator
+from fem_trace.operators.multiplication import Multiplication
+from fem_trace.plans.binding import require_operator
+from fem_trace.runtime.events import event
+from fem_trace.runtime.parallel import Team
+from fem_trace.runtime.seeds import agreed_seed, generator
+from fem_trace.solvers.solver import to_coefficients
+from fem_trace.spaces.blocks import to_function
+from fem_trace.spaces.l2 import L2, bounding_box, check_space, mesh_of, node_spacing
+from fem_trace.spaces.quadrature import Quadrature, Transfer
+from fem_trace.spaces.weights import ONE, Weight
+
+MAX_SAMPLE_BYTES = 2**33
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One draw of white noise at the quadrature points, one row a point.
+
+    `entropy` is the same on all ranks, for a process that needs more random numbers.
+    """
+
+    values: Array
+    entropy: tuple[int, ...]
+
+
+# Turns draws into the loads of the smoothed fields, as columns.
+Smoother = Callable[[Iterable[Draw]], Array]
+
+
+class Process:
+    """A Gaussian process whose covariance has unit mass, so that it tends to the identity."""
+
+    def sample(self, V: Any, n: int, seed: int | None = None) -> Samples:
+        """Draw real, independent samples.
+
+        Parameters
+        ----------
+        V : FunctionSpace
+            The space that they are projected onto. Components are independent.
+        n : int
+            How many. More than 8 GiB a rank is refused.
+        seed : int, optional
+            Sample i depends on it and on i alone, on a given partition of the mesh.
+
+        Returns
+        -------
+        sequence of Function
+            A quasimatrix. ``samples.inner(others)`` is the matrix of L² inner products.
+        """
+        check_space(V)
+        n = whole_number("n", n, 1, MAX_SAMPLE_BYTES * V.comm.size // (16 * max(V.dim(), 1)))
+        self._warn_if_unresolved(V)
+        return self._sample(V, n, seed)
+
+    def _sample(self, V: Any, n: int, seed: int | None) -> Samples:
+        space = L2.of(V)
+        sampler = MeshSampler(
+            self, V, ONE, space, (agreed_seed(V.comm, seed), 0), False, Team(V.comm)
+        )
+        parts = [sampler.draw(range(n)[part]).array for part in blocks(n)]
+        return Samples(V, Quasimatrix(space, np.hstack([to_coefficients(V, p) for p in parts])))
+
+    def smooth(self, F: Operator) -> Operator:
+        """The smoothed operator S F Sᴴ, where the covariance is S Sᴴ.
+
+        Its trace is the mean of Hutchinson's estimator with these probes, and any method may
+        estimate it. Use it when the mesh has spurious modes, which a range finder would count.
+
+        Parameters
+        ----------
+        F : Operator
+
+        Returns
+        -------
+        Operator
+        """
+        root = self._root(require_operator(F).V)
+        return root @ F @ root.H
+
+    def _root(self, V: Any) -> Operator:
+        raise NotImplementedError
+
+    def _smoother(self, V: Any, weight: Weight, rule: Quadrature) -> Smoother:
+        raise NotImplementedError
+
+    def _least_degree(self, V: Any) -> int:
+        """The quadrature degree that the smoother needs."""
+        return 0
+
+    def _length(self, V: Any) -> float:
+        """The length scale on this space, or 0 for white noise."""
+        return 0.0
+
+    def _warn_if_unresolved(self, V: Any) -> None:
+        length = self._length(V)
+        if length and length < (spacing := node_spacing(V)):
+            warn(
+                f"The mesh cannot resolve the length scale {length:.3g}: its nodes are about "
+                f"{spacing:.3g} apart, so the probes are nearly white noise. Refine the mesh, "
+                "or lengthen the scale."
+            )
+
+
+@dataclass(frozen=True)
+class WhiteNoise(Process):
+    """White noise, whose covariance is the identity. It has no smoothing bias.
+
+    It is drawn cell by cell as a load (Croci, Giles, Rognes and Farrell, 2018), with no solve.
+    """
+
+    def _root(self, V: Any) -> Operator:
+        return Multiplication(1, V)
+
+
+def require_process(name: str, process: Any) -> None:
+    if not isinstance(process, Process | None):
+        raise InputTypeError(
+            f"{name} must be a process such as Matern() or WhiteNoise(), not {process!r}."
+        )
+
+
+def checked_length(length: float, mesh: Any) -> float:
+    diameter = float(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
+    if not 1e-12 * diameter < length <= 10 * diameter:
+        raise InputError(
+            f"length_scale={length:g} makes no sense on a mesh of diameter {diameter:.3g}. "
+            "Give it in the units of the mesh."
+        )
+    return length
+
+
+class Samples(Sequence[Any]):
+    """A quasimatrix whose items are Functions."""
+
+    def __init__(self, V: Any, block: Quasimatrix) -> None:
+        self._V, self._block = V, block
+
+    def __len__(self) -> int:
+        return len(self._block)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return Samples(self._V, self._block[index])
+        return to_function(self._V, self._block.array[:, index])
+
+    def inner(self, other: Samples) -> Array:
+        """The matrix of L² inner products, conjugate-linear in `self`."""
+        if not isinstance(other, Samples) or other._V != self._V:
+            raise InputError("inner takes samples on the same function space.")
+        return self._block.inner(other._block)
+
+
+class MeshSampler:
+    """The `Sampler` of a process on V, for loads that carry a weight."""
+
+    def __init__(
+        self,
+        process: Process,
+        V: Any,
+        weight: Weight,
+        space: L2,
+        entropy: tuple[int, ...],
+        is_complex: bool,
+        team: Team,
+    ) -> None:
+        self.is_white, self.is_complex = not process._length(V), is_complex
+        self._process, self._V, self._weight, self._space = process, V, weight, space
+        self._entropy, self._team = entropy, team
+
+    @cached_property
+    def _rule(self) -> Quadrature:
+        V, weight = self._V, self._weight
+        degree = max(weight.then(weight).degree(V), self._process._least_degree(V))
+        return Quadrature(mesh_of(V), degree, V.value_size)
+
+    @cached_property
+    def _points(self) -> tuple[Any, Array]:
+        """The points that need noise, and its standard deviation there. Smoothing needs all."""
+        weight = self._weight if self.is_white else ONE
+        weights = self._rule.weights(Weight(cells=weight.cells))
+        needed = self._rule.weights(weight) if weight.factors else weights
+        active = slice(None) if needed.all() else np.flatnonzero(needed)
+        return active, 1 / np.sqrt((1 + self.is_complex) * weights[active, None])
+
+    @cached_property
+    def _transfer(self) -> Transfer:
+        return self._rule.to(self._V, self._weight)
+
+    @cached_property
+    def _smoother(self) -> Smoother:
+        return self._process._smoother(self._V, self._weight, self._rule)
+
+    def _noise(self, indices: range) -> Iterator[Draw]:
+        deviation = self._points[1]
+        shape = (len(deviation), self._rule.components * (1 + self.is_complex))
+        for index in indices:
+            entropy = (*self._entropy, index)
+            noise = generator(entropy, self._V.comm.rank).standard_normal(shape)
+            noise *= deviation
+            yield Draw(noise.view(complex) if self.is_complex else noise, entropy)
+
+    def _draw(self, indices: range, white: bool) -> Quasimatrix:
+        def share(part: slice) -> Array:
+            draws = self._noise(indices[part])
+            if not white:
+                return self._space.restrict(self._smoother(draws))
+            loads = (self._transfer.column(draw.values, self._points[0]) for draw in draws)
+            return np.array([load[self._space.support] for load in loads]).T
+
+        with event("Probes"):
+            return Quasimatrix(self._space, self._team.columns(share, len(indices)), is_load=True)
+
+    def draw(self, indices: range) -> Quasimatrix:
+        return self._draw(indices, self.is_white)
+
+    def draw_white(self, indices: range) -> Quasimatrix:
+        return self._draw(indices, True)

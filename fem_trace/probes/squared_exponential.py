@@ -1,0 +1,115 @@
+"""The paper's Gaussian process, by convolution on a grid that covers the mesh."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy import ndimage
+
+from fem_trace.core.checks import real_number
+from fem_trace.core.errors import InputError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.operators.algebra import Operator
+from fem_trace.operators.integral import IntegralOperator
+from fem_trace.probes.process import Draw, Process, Smoother, checked_length
+from fem_trace.runtime.seeds import generator
+from fem_trace.spaces.l2 import bounding_box, mesh_of
+from fem_trace.spaces.quadrature import Quadrature
+from fem_trace.spaces.weights import Weight
+
+MAX_GRID = 2**24
+_STEPS = 2.5  # Grid steps in one length scale. Quintic splines are then good to about 1e-5.
+_MARGIN = 12  # Grid steps beyond the mesh, after which the Gaussian is below 1e-10.
+
+
+@dataclass(frozen=True)
+class SquaredExponential(Process):
+    """The process of covariance (2πℓ²)^(−d/2) exp(−|x − y|² / (2ℓ²)) in free space.
+
+    It knows no boundary and no periodicity. Each rank holds a grid of step ℓ/2.5 over the mesh's
+    bounding box, and one of more than 2²⁴ points is refused. `Matern` has no such limit.
+
+    Parameters
+    ----------
+    length_scale : float
+        ℓ, in the units of the mesh.
+    """
+
+    length_scale: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "length_scale", real_number("length_scale", self.length_scale, 0))
+
+    def _length(self, V: Any) -> float:
+        checked_length(self.length_scale, mesh_of(V))
+        self._grid(mesh_of(V))
+        return self.length_scale
+
+    def _grid(self, mesh: Any) -> tuple[Array, float, tuple[int, ...]]:
+        """Its origin, step and shape."""
+        (low, high), step = bounding_box(mesh), self.length_scale / _STEPS
+        shape = tuple(math.ceil(side / step) + 2 * _MARGIN + 1 for side in high - low)
+        if math.prod(shape) > MAX_GRID:
+            raise InputError(
+                f"SquaredExponential({self.length_scale:g}) needs a grid of {math.prod(shape):,} "
+                f"points on this mesh, and the limit is {MAX_GRID:,}. Lengthen the scale, or use "
+                "Matern with a large alpha."
+            )
+        return low - _MARGIN * step, step, shape
+
+    def _smoother(self, V: Any, weight: Weight, rule: Quadrature) -> Smoother:
+        mesh, to_load = mesh_of(V), rule.to(V, weight)
+        origin, step, shape = self._grid(mesh)
+        places, size = ((rule.points - origin) / step).T, math.prod(shape)
+        boxes = np.ravel_multi_index(np.floor(places + 0.5).astype(int), shape)
+        weights, needed = rule.weights(), np.flatnonzero(rule.weights(weight))
+
+        def in_boxes(values: Array) -> Array:
+            total = np.bincount(boxes, weights * values, size).astype(float)
+            mesh.comm.Allreduce(MPI.IN_PLACE, total)
+            return total
+
+        # Each grid value has unit variance. It is the mesh's white noise in its box, which ties
+        # the sample to its white partner, topped up where the mesh does not fill the box.
+        filled = in_boxes(np.ones(1))
+        whole = np.maximum(filled, step**mesh.topological_dimension)
+        codimension = len(shape) - mesh.topological_dimension
+        scale = (2 * math.pi * self.length_scale**2) ** (codimension / 4) / step ** (len(shape) / 2)
+
+        def field(noise: Array, rng: np.random.Generator, variance: float) -> Array:
+            grid = in_boxes(noise) + np.sqrt(variance * (whole - filled)) * rng.normal(size=size)
+            grid = (grid / np.sqrt(whole)).reshape(shape)
+            grid = ndimage.gaussian_filter(grid, _STEPS / math.sqrt(2), radius=_MARGIN)
+            values = np.zeros(len(noise))
+            values[needed] = scale * ndimage.map_coordinates(
+                grid, places[:, needed], order=5, mode="mirror"
+            )
+            return values
+
+        def load(draw: Draw) -> Array:
+            rng, variance = generator(draw.entropy), 0.5 if np.iscomplexobj(draw.values) else 1.0
+            parts = [field(noise, rng, variance) for noise in draw.values.view(float).T]
+            return to_load.column(np.column_stack(parts).view(draw.values.dtype))
+
+        def smooth(draws: Iterable[Draw]) -> Array:
+            return np.array([load(draw) for draw in draws]).T
+
+        return smooth
+
+    def _root(self, V: Any) -> Operator:
+        # Within a few ℓ of a boundary, its square falls short of the free-space covariance.
+        length, dimension = (
+            checked_length(self.length_scale, mesh_of(V)),
+            mesh_of(V).topological_dimension,
+        )
+
+        def kernel(x: Array, y: Array) -> Array:
+            squares = np.sum((x - y) ** 2, axis=-1) / length**2
+            return np.exp(-squares) / (math.pi * length**2) ** (dimension / 2)
+
+        return IntegralOperator(kernel, V, positive=True)

@@ -1,0 +1,155 @@
+"""The surroundings of one call: its ranks, seed, checkpoint and progress bar."""
+
+from __future__ import annotations
+
+import copy
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from tqdm import tqdm
+
+from fem_trace.core.errors import InputTypeError
+from fem_trace.core.monitor import Monitor, State
+from fem_trace.core.quasimatrix import Array
+from fem_trace.core.storage import PathLike
+from fem_trace.runtime.checkpoint import Checkpoint, as_array, from_array
+from fem_trace.runtime.events import event
+from fem_trace.runtime.parallel import Team, alike, anywhere
+from fem_trace.runtime.seeds import agreed_seed
+
+
+class Job(Monitor):
+    """The `Monitor` of a computation on a mesh."""
+
+    def __init__(
+        self, team: Team, seed: int, checkpoint: Checkpoint | None, bar: Any, signals: list[int]
+    ) -> None:
+        self.team, self.seed, self.groups = team, seed, team.across.size
+        self._checkpoint, self._bar, self._signals, self._name = checkpoint, bar, signals, ""
+
+    @property
+    def saves(self) -> bool:
+        return self._checkpoint is not None
+
+    def part(self, name: str) -> Job:
+        part = copy.copy(self)
+        part._name = f"{self._name}, {name}" if self._name else name
+        return part
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return self.team.map(function, items)
+
+    def load(self) -> State | None:
+        return self._checkpoint.load(self._name) if self._checkpoint else None
+
+    def save(self, state: State, final: bool = False) -> None:
+        """Store a state. A `final` one replaces the states of this part's own parts."""
+        if self._checkpoint:
+            self._checkpoint.save(self._name, state, f"{self._name}, " if final else None)
+            if anywhere(self.team.world, self._signals):
+                raise _Terminated
+
+    def show(self, done: int, total: int) -> None:
+        if self._bar is not None:
+            self._bar.total = total
+            self._bar.set_description_str(self._name, refresh=False)
+            self._bar.update(done - self._bar.n)
+
+    def claim(self, settings: dict[str, Any], numbers: Array) -> None:
+        """Record which problem this part of the checkpoint is for, or refuse another's."""
+        if not self._checkpoint:
+            return
+        part = self.part("problem")
+        if (stored := part.load()) is None:
+            part.save({"settings": as_array(settings), "numbers": numbers})
+            return
+        before, now = from_array(stored["settings"]), from_array(as_array(settings))
+        for key in now | before:
+            if before.get(key) != now.get(key):
+                raise self._checkpoint.refuse(
+                    f"is for another problem: its {key} was {before.get(key)}, not {now.get(key)}"
+                )
+        if not alike(stored["numbers"], numbers):
+            raise self._checkpoint.refuse(
+                "is for another problem: the operator or the mesh differs"
+            )
+
+
+@cache
+def _guard_exit() -> None:
+    """Keep PETSc from hanging at exit, which it can if ranks collect garbage at different times.
+
+    Plotting on one rank is enough for that. PETSc's last clean-up is collective, but a rank skips
+    it if none of its objects on COMM_WORLD is left. So one object is kept for good.
+    """
+    PETSc.Vec().create(MPI.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(MPI.COMM_WORLD)
+
+
+class _Terminated(BaseException):
+    """SIGTERM has come, and the state is saved."""
+
+
+@contextmanager
+def _deferred_sigterm(signals: list[int]) -> Iterator[None]:
+    """Note SIGTERM in `signals`, and let it take its course when the block ends."""
+    previous = signal.signal(signal.SIGTERM, lambda number, frame: signals.append(number))
+    try:
+        yield
+    except _Terminated:
+        signals.append(signal.SIGTERM)
+    finally:
+        # PETSc's own handler is not Python's to restore, and would report a crash.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+    if signals:
+        signal.raise_signal(signal.SIGTERM)
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+@contextmanager
+def start_job(
+    comm: Any,
+    kind: str,
+    seed: int | None,
+    ensemble: Any,
+    checkpoint: PathLike | None,
+    progress: bool | None,
+) -> Iterator[Job]:
+    """Check the options that `trace` and its relatives share, and set up what they ask for."""
+    if not isinstance(progress, bool | None):
+        raise InputTypeError(f"progress must be True, False or None, not {progress!r}.")
+    team, signals = Team(comm, ensemble), list[int]()
+    if team.world.size == MPI.COMM_WORLD.size > 1:
+        _guard_exit()
+    file = None if checkpoint is None else Checkpoint(checkpoint, team)
+    seed = agreed_seed(team.world, file.seed if file and seed is None else seed)
+    stored = file is not None and file.seed is not None
+    with ExitStack() as stack:
+        stack.enter_context(event("Estimate"))
+        if file:
+            if stored and file.seed != seed:
+                raise file.refuse(f"is for another seed: {file.seed}, not {seed}")
+            file.seed = seed
+            if threading.current_thread() is threading.main_thread():
+                stack.enter_context(_deferred_sigterm(signals))
+        bar = None
+        if team.world.rank == 0 and (sys.stderr.isatty() if progress is None else progress):
+            bar = stack.enter_context(
+                _Bar(delay=0 if progress else 2, leave=bool(progress), miniters=0)
+            )
+        job = Job(team, seed, file, bar, signals)
+        job.claim({"kind of run": kind}, np.zeros(1))
+        yield job.part(kind)
+    PETSc.garbage_cleanup(comm)
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # No background thread.

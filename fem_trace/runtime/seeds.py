@@ -1,0 +1,22 @@
+"""Seeds, and the random numbers that follow from them."""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+from fem_trace.core.checks import whole_number
+from fem_trace.core.errors import InputError
+
+
+def generator(entropy: tuple[int, ...], rank: int = -1) -> np.random.Generator:
+    """The random numbers of one rank, or by default those that all ranks share."""
+    key = np.random.SeedSequence(entropy[0], spawn_key=(*entropy[1:], 1 + rank))
+    return np.random.Generator(np.random.SFC64(key))
+
+
+def agreed_seed(comm: Any, seed: Any) -> int:
+    """The seed that every rank was given, or a fresh one."""
+    if len({repr(item) for item in comm.allgather(seed)}) > 1:
+        raise InputError("The ranks were given different seeds. Pass the same one on all.")
+    return comm.bcast(secrets.randbits(32)) if seed is None else whole_number("seed", seed, 0)

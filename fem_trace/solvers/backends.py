@@ -1,0 +1,148 @@
+"""Two ways to solve for a block: PETSc on the matrix, or Firedrake on the form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from fem_trace.core.errors import SingularError, SolveError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.runtime.events import event
+from fem_trace.spaces.blocks import by_columns, set_values, through_dense, values_of
+
+SINGULAR = (
+    "The matrix is singular, or too nearly so to solve with. If the form has a null space, such "
+    "as the constants of a pure Neumann problem, pass nullspace= or add a boundary condition. "
+    "For a resolvent, move z off the spectrum."
+)
+
+
+def _check(ksp: PETSc.KSP) -> None:
+    reason, reasons = ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+    if reason >= 0:
+        return
+    name = next((key for key, value in vars(reasons).items() if value == reason), reason)
+    raise SolveError(
+        f"A solve diverged, or did not converge: {name} after {ksp.getIterationNumber()} "
+        "iterations. Change solver_parameters, or drop them for a direct solve. If the form has "
+        "a null space, pass nullspace=."
+    )
+
+
+@contextmanager
+def _petsc_errors() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+        cause = " ".join(line for line in lines if line and "() at " not in line)
+        raise SolveError(
+            f"PETSc cannot solve: {cause or error} Check solver_parameters."
+        ) from error
+
+
+class MatrixBackend:
+    """A KSP. A factorization solves for a whole block at once."""
+
+    def __init__(self, matrix: PETSc.Mat, parameters: dict[str, Any], prefix: str | None) -> None:
+        self.matrix, self.ksp = matrix, PETSc.KSP().create(comm=matrix.comm)
+        self._options = petsctools.OptionsManager(parameters, prefix, default_prefix="fem_trace")
+        self.ksp.setOperators(matrix)
+        with _petsc_errors():
+            self._options.set_from_options(self.ksp)
+
+    def set_up(self) -> None:
+        """Factorize, or build the preconditioner, for the matrix's present values."""
+        with event("Factorize"), _petsc_errors(), self._options.inserted_options():
+            self.ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            self.ksp.setUp()
+        reason, reasons = self.ksp.getPC().getFailedReason(), PETSc.PC.FailedReason
+        reason = self.matrix.comm.tompi4py().allreduce(abs(reason), op=max)
+        if reason in (reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT):
+            raise SingularError(SINGULAR)
+        if reason:
+            cause = "ran out of memory" if reason == reasons.FACTOR_OUTMEMORY else "failed"
+            raise SolveError(
+                f"The factorization or the preconditioner {cause}. Raise mat_mumps_icntl_14 in "
+                "solver_parameters, or choose another solver there."
+            )
+
+    def solve(self, block: Array, transpose: bool = False) -> Array:
+        with event("Solve"), _petsc_errors(), self._options.inserted_options():
+            if self.ksp.getType() != "preonly":
+                return by_columns(lambda column: self._iterate(column, transpose), block)
+            if not transpose and (result := self._solve_sparse(block)) is not None:
+                return result
+            solve = self.ksp.matSolveTranspose if transpose else self.ksp.matSolve
+            result = through_dense(solve, self.matrix, block)
+        _check(self.ksp)
+        return result
+
+    def _solve_sparse(self, block: Array) -> Array | None:
+        """Let MUMPS skip the part of the forward solve that a localized load never reaches.
+
+        PETSc wants such a load on one rank, so this is for serial factors only.
+        """
+        pc, (size, count) = self.ksp.getPC(), block.shape
+        if self.matrix.comm.size > 1 or count < 4 or pc.getType() not in ("lu", "cholesky"):
+            return None
+        if pc.getFactorSolverType() != "mumps" or 2 * np.count_nonzero(block[:, 0]) > size:
+            return None
+        rows = np.flatnonzero(block.any(axis=1)).astype(PETSc.IntType)
+        if not 0 < 2 * len(rows) <= size:
+            return None
+        starts = len(rows) * np.arange(count + 1, dtype=PETSc.IntType)
+        csr = (starts, np.tile(rows, count), block.T.take(rows, axis=1).ravel())
+        flipped = PETSc.Mat().createAIJWithArrays((count, size), csr, comm=self.matrix.comm)
+        load, factor = PETSc.Mat().createTranspose(flipped), pc.getFactorMatrix()
+        result = through_dense(lambda _, X: factor.matSolve(load, X), self.matrix, block)
+        factor.setMumpsIcntl(20, 0)  # Back to dense loads.
+        return result
+
+    def _iterate(self, column: Array, transpose: bool) -> Array:
+        solution, load = self.matrix.createVecs()
+        load.array[:] = column
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(load, solution)
+        _check(self.ksp)
+        return solution.array_r.copy()
+
+
+class FormBackend:
+    """Firedrake's own solver, for geometric multigrid, field splits and Python preconditioners."""
+
+    def __init__(
+        self, form: Any, bcs: Any, parameters: dict[str, Any], prefix: str | None, nullspace: Any
+    ) -> None:
+        V = form.arguments()[0].function_space()
+        self._load, self._solution = fd.Cofunction(V.dual()), fd.Function(V)
+        problem = fd.LinearVariationalProblem(
+            form, self._load, self._solution, bcs=bcs, constant_jacobian=True
+        )
+        with _petsc_errors():
+            self._solver = fd.LinearVariationalSolver(
+                problem, solver_parameters=parameters, options_prefix=prefix, nullspace=nullspace
+            )
+        self.ksp = self._solver.snes.ksp
+
+    def set_up(self) -> None:
+        self._solver.invalidate_jacobian()
+
+    def solve(self, block: Array) -> Array:
+        with event("Solve"), _petsc_errors():
+            return by_columns(self._solve, block)
+
+    def _solve(self, column: Array) -> Array:
+        set_values(self._load, column)
+        self._solution.zero()
+        try:
+            self._solver.solve()
+        except fd.ConvergenceError as error:
+            _check(self.ksp)
+            raise SolveError(f"A solve failed: {error}") from error
+        return values_of(self._solution)

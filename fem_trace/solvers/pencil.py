@@ -1,0 +1,130 @@
+"""The matrices A − zM of an assembled form."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_trace.core.quasimatrix import Array
+from fem_trace.runtime.parallel import anywhere
+from fem_trace.solvers.problem import Problem
+from fem_trace.spaces.blocks import multiply, set_values, values_of
+from fem_trace.spaces.l2 import L2, assemble_matrix
+from fem_trace.spaces.scalars import Doubling
+
+
+class Pencil:
+    """A and M. On a constrained unknown, A has the identity's row and column and M has zeros.
+
+    Attributes
+    ----------
+    parts : list of Mat
+        A, or on a real build its real and imaginary parts.
+    symmetric, hermitian, real : bool
+        What A is, up to rounding.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.V, self.comm = problem, problem.V, problem.V.comm
+        self.constrained = _constrained(problem)
+        self.parts = [
+            assemble_matrix(form, bcs=problem.bcs, weight=weight)
+            for form, weight in zip(problem.forms, (1.0, 0.0), strict=False)
+        ]
+        self.unknowns = self.parts[0].getSize()[0]
+        self.symmetric, self.hermitian, self.real = self._symmetries()
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        matrix = L2.of(self.V).matrix.copy()
+        free = matrix.createVecLeft()
+        free.set(1.0)
+        free.array[self.constrained] = 0.0
+        matrix.diagonalScale(free, free)
+        return matrix
+
+    def random(self, columns: int) -> Array:
+        """A fixed block of real Gaussian loads on the free unknowns."""
+        rows = self.parts[0].getLocalSize()[0]
+        block = np.random.default_rng(self.comm.rank).standard_normal((columns, rows)).T
+        block[self.constrained] = 0
+        return block
+
+    def times(self, block: Array, z: complex = 0) -> Array:
+        """(A − zM) · block."""
+        result = multiply(self.parts[0], block, real=False)
+        for part in self.parts[1:]:
+            result = result + 1j * multiply(part, block)
+        return result - z * multiply(self.mass, block) if z else result
+
+    def _symmetries(self) -> tuple[bool, bool, bool]:
+        """Compare A with Aᵀ on real vectors, each row of each part against its own size."""
+        block = self.random(3)
+        forward, backward = self.times(block), np.zeros(block.shape, complex)
+        for part, unit in zip(self.parts, (1, 1j), strict=False):
+            source, target = part.createVecs()
+            for column in range(block.shape[1]):
+                source.array[:] = block[:, column]
+                part.multTranspose(source, target)
+                backward[:, column] += unit * target.array_r
+        rounding = 1e-13 * np.abs(forward).max(axis=1, keepdims=True)
+
+        def equal(first: Array, second: Array) -> bool:
+            allowed = 1e-11 * np.abs(first).max(axis=1, keepdims=True) + rounding
+            return not anywhere(self.comm, (np.abs(first - second) > allowed).any())
+
+        real_part = equal(forward.real, backward.real)
+        symmetric = real_part and equal(forward.imag, backward.imag)
+        hermitian = real_part and equal(forward.imag, -backward.imag)
+        return symmetric, hermitian, not anywhere(self.comm, forward.imag.any())
+
+
+class System:
+    """A − zM as one PETSc matrix, whose pattern is the same for every z."""
+
+    def __init__(self, pencil: Pencil, shifted: bool, complex_shifts: bool) -> None:
+        self.doubling = Doubling(complex_shifts or len(pencil.parts) > 1)
+        self._shifted, self._complex_shifts = shifted, complex_shifts
+        terms = self.doubling.terms(pencil.parts[0], False)
+        terms += [self.doubling.terms(part, True)[1] for part in pencil.parts[1:]]
+        self._fixed = len(terms)
+        if shifted:
+            terms += self.doubling.terms(pencil.mass, complex_shifts)
+        self.matrix = terms[0] if len(terms) == 1 else terms[0].copy()
+        for term in terms[1:]:
+            self.matrix.axpy(1.0, term)
+        self._terms = [_on_pattern(term, self.matrix) for term in terms] if shifted else []
+        if pencil.symmetric:
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+    def shift(self, z: complex, factor: float = 1.0) -> None:
+        """Make the matrix factor · (A − zM)."""
+        if not self._shifted:
+            return
+        coefficients: list[Any] = [1.0] * self._fixed
+        coefficients += self.doubling.coefficients(-complex(z), self._complex_shifts)
+        self.matrix.zeroEntries()
+        for coefficient, term in zip(coefficients, self._terms, strict=True):
+            self.matrix.axpy(factor * coefficient, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+
+def _on_pattern(term: PETSc.Mat, union: PETSc.Mat) -> PETSc.Mat:
+    if term.getInfo()["nz_used"] == union.getInfo()["nz_used"]:
+        return term
+    padded = union.duplicate()
+    padded.axpy(1.0, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    return padded
+
+
+def _constrained(problem: Problem) -> Array:
+    """This rank's Dirichlet unknowns."""
+    function = fd.Function(problem.V)
+    set_values(function, np.ones(1))
+    for bc in problem.bcs:
+        bc.zero(function)
+    return np.flatnonzero(values_of(function) == 0)

@@ -1,0 +1,95 @@
+"""A bilinear form with its boundary conditions and solver options, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import petsctools
+import ufl
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.compute_form_data import preprocess_form
+
+from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.runtime.parallel import anywhere
+from fem_trace.spaces.l2 import check_space, mesh_of
+from fem_trace.spaces.regions import check_boundary_tags, check_measure_tags
+from fem_trace.spaces.scalars import COMPLEX, Pair
+
+
+class Problem:
+    """What the user gave to something that solves."""
+
+    def __init__(
+        self,
+        form: Any,
+        bcs: Any = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        nullspace: Any = None,
+    ) -> None:
+        self.forms = form.forms() if isinstance(form, Pair) else [form]
+        for part in self.forms:
+            self.V = _space_of(part)
+        self.bcs = _boundary_conditions(bcs, self.V)
+        if not isinstance(solver_parameters, Mapping | None):
+            raise InputTypeError(f"solver_parameters must be a dict, not {solver_parameters!r}.")
+        if not isinstance(nullspace, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
+            raise InputTypeError(
+                "nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not "
+                f"{type(nullspace).__name__}."
+            )
+        self.parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
+        self.prefix, self.nullspace = options_prefix, nullspace
+
+    def require_homogeneous(self) -> None:
+        function = fd.Function(self.V)
+        for bc in self.bcs:
+            bc.apply(function)
+            if anywhere(self.V.comm, any(dat.data_ro.any() for dat in function.dat)):
+                raise InputError(
+                    "A boundary condition has inhomogeneous (nonzero) data, so the solution is not "
+                    "linear in the source and has no trace. Use zero data: bcs=homogenize(bcs)."
+                )
+
+
+def _space_of(form: Any) -> Any:
+    remedy = "Write it with one TrialFunction and one TestFunction, as in inner(u, v) * dx."
+    if not isinstance(form, ufl.Form):
+        hint = " Is the measure missing?" if isinstance(form, ufl.core.expr.Expr) else ""
+        raise InputTypeError(
+            f"The form must be a bilinear UFL form, not {type(form).__name__}.{hint} {remedy}"
+        )
+    try:
+        arguments = form.arguments()
+    except ValueError as error:
+        raise InputTypeError(f"The form is not bilinear on one space. {remedy}") from error
+    if len(arguments) != 2:
+        raise InputTypeError(f"The form is not bilinear: its rank is {len(arguments)}. {remedy}")
+    test, trial = (argument.function_space() for argument in arguments)
+    if test != trial:
+        raise InputError("The form's trial and test functions lie in different spaces. Use one.")
+    check_space(trial)
+    try:
+        for integral in preprocess_form(form, COMPLEX).integrals():
+            check_integrand_arity(integral.integrand(), arguments, COMPLEX)
+    except ArityMismatch as error:
+        conjugate = " Only inner() conjugates the test function, as it must be." * COMPLEX
+        raise InputTypeError(f"The form is not bilinear. {remedy}{conjugate}") from error
+    check_measure_tags(mesh_of(trial), form)
+    return trial
+
+
+def _boundary_conditions(bcs: Any, V: Any) -> list[Any]:
+    bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
+    for bc in bcs:
+        if not isinstance(bc, fd.DirichletBC):
+            raise InputTypeError(f"bcs must be DirichletBC objects, not {type(bc).__name__}.")
+        if bc.parent_function_space != V:
+            raise InputError(
+                "A boundary condition lies on a different space from the form. Build it on the "
+                "form's space V, or on V.sub(i)."
+            )
+        check_boundary_tags(bc)
+    return bcs

@@ -1,0 +1,199 @@
+"""Block solves with A − zM, checked."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_trace.core.errors import InputError, SingularError, SolveError
+from fem_trace.core.quasimatrix import Array, unit_columns
+from fem_trace.runtime.parallel import anywhere
+from fem_trace.solvers import settings
+from fem_trace.solvers.backends import SINGULAR, FormBackend, MatrixBackend
+from fem_trace.solvers.nullspace import Complement, annihilates, null_functions, pins
+from fem_trace.solvers.pencil import Pencil, System
+from fem_trace.solvers.problem import Problem
+from fem_trace.spaces.l2 import L2, cached, mesh_of
+from fem_trace.spaces.scalars import COMPLEX, require_complex
+from fem_trace.spaces.weights import ONE
+
+# A factorization whose solutions have a larger relative error stands for a singular matrix.
+_SINGULAR_ERROR = 1e-4
+
+
+class Solver:
+    """Maps loads to coefficients by (A − zM)⁻¹, or by its pseudo-inverse in L².
+
+    Attributes
+    ----------
+    accuracy : float
+        The measured relative error of a solve.
+    positive : bool or None
+        Whether the matrix is positive, once someone has found out.
+    """
+
+    def __init__(
+        self, pencil: Pencil, z: complex = 0, tolerance: float = settings.DEFAULT_TOLERANCE
+    ) -> None:
+        problem = pencil.problem
+        self.pencil, self.z = pencil, complex(z)
+        given = settings.given_parameters(problem.parameters, problem.prefix)
+        self.direct = settings.is_direct(given) and not settings.needs_firedrake(given)
+        self._tolerance = None if self.direct or "ksp_rtol" in given else tolerance
+        self._parameters = settings.with_defaults(given, mesh_of(pencil.V), pencil.symmetric)
+        self._null: Complement | None = None
+        self._singular = False
+        if problem.nullspace is not None:
+            self._null = Complement(L2.of(pencil.V), null_functions(pencil.V, problem.nullspace))
+            self._singular = annihilates(pencil, self._null, z)
+        self._left_null = self._null
+        self._system = System(pencil, bool(z) or self._singular, bool(self.z.imag))
+        self._backends: list[Any] = []
+        if settings.needs_firedrake(given):
+            self._use_forms()
+        else:
+            self._backends = [MatrixBackend(self._system.matrix, self._parameters, problem.prefix)]
+        self.shift(z)
+
+    def _use_forms(self) -> None:
+        pencil, problem = self.pencil, self.pencil.problem
+        if self._system.doubling.active:
+            require_complex(
+                "A complex system with these solver_parameters",
+                "Choose a preconditioner that needs only the matrix",
+            )
+        if self._singular and not pencil.hermitian:
+            raise InputError(
+                "nullspace= with a form that is not Hermitian needs a solver that takes only "
+                "the matrix. Change solver_parameters."
+            )
+        self._shift = fd.Constant(0.0)
+        forms = [problem.forms[0]]
+        if self.z:
+            forms[0] -= self._shift * ONE.mass_form(pencil.V)
+        if not pencil.symmetric:
+            forms.append(fd.adjoint(forms[0]))
+        nullspace = problem.nullspace if self._singular else None
+        self._backends = [
+            FormBackend(form, problem.bcs, self._parameters, problem.prefix, nullspace)
+            for form in forms
+        ]
+
+    @property
+    def real(self) -> bool:
+        return self.pencil.real and not self.z.imag
+
+    @property
+    def hermitian(self) -> bool:
+        return self.pencil.hermitian and not self.z.imag
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self._system.matrix
+
+    def can_shift(self, z: complex) -> bool:
+        return bool(z and self.z) and bool(z.imag) == bool(self.z.imag) and self._null is None
+
+    def shift(self, z: complex) -> None:
+        """Move to a z that `can_shift` allows, keeping the ordering."""
+        self.z, self.accuracy = complex(z), np.inf
+        self.positive: bool | None = None
+        self._system.shift(z)
+        if isinstance(self._backends[0], FormBackend):
+            self._shift.assign(self.z if COMPLEX else self.z.real)
+        elif self._singular:
+            self._pin()
+        for backend in self._backends:
+            backend.set_up()
+        if self._singular and not self.hermitian:
+            # Pinned, the adjoint matrix maps the left null space to the pinned unknowns.
+            space = L2.of(self.pencil.V)
+            pinned = np.concatenate(space.comm.allgather(space.rows.start + self._pins))
+            units = np.hstack([unit_columns(space, range(row, row + 1)) for row in pinned])
+            self._left_null = Complement(space, self._solve(units, adjoint=True))
+        self._measure()
+
+    def set_tolerance(self, rtol: float) -> None:
+        """Set the tolerance of an iterative solver, unless the user has."""
+        if self._tolerance not in (None, rtol):
+            self._tolerance = rtol
+            self._measure()
+
+    def solve(self, load: Array, adjoint: bool = False) -> Array:
+        first, last = (self._null, self._left_null) if adjoint else (self._left_null, self._null)
+        result = self._solve(first.of_loads(load) if first else load, adjoint)
+        return last.of_functions(result) if last else result
+
+    def _solve(self, load: Array, adjoint: bool = False) -> Array:
+        constrained, forward = self.pencil.constrained, self._backends[0]
+        if anywhere(self.pencil.comm, load[constrained].any()):
+            load = load.copy(order="F")
+            load[constrained] = 0
+
+        def through(solve: Any, block: Array) -> Array:
+            return self._system.doubling.solve(solve, block, self.real)
+
+        if not adjoint or self.hermitian:
+            return through(forward.solve, load)
+        if len(self._backends) > 1:
+            return through(self._backends[1].solve, load)
+        solve = forward.solve if self.pencil.symmetric else lambda b: forward.solve(b, True)
+        result = through(solve, load.conj())
+        return np.conjugate(result, out=result)
+
+    def _pin(self) -> None:
+        """Add to the diagonal at a few unknowns. A compatible load then has the same solution."""
+        assert self._null is not None
+        self._pins = pins(self._null)
+        matrix, copies = self._system.matrix, self._system.doubling.determinant_power
+        # Each row's own size keeps the matrix well scaled, in any units.
+        sizes = np.abs(self.pencil.times(self.pencil.random(4), self.z)).max(axis=1)
+        extra = matrix.createVecLeft()
+        for copy in range(copies):
+            extra.array[copies * self._pins + copy] = (-1) ** copy * sizes[self._pins]
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
+
+    def _measure(self) -> None:
+        """Find the error of a solve from one step of iterative refinement.
+
+        A singular matrix seldom gives an exactly zero pivot, but it cannot hide from this.
+        """
+        for backend in self._backends if self._tolerance else ():
+            backend.ksp.setTolerances(rtol=self._tolerance)
+        load = self.pencil.random(1)
+        solution = self.solve(load)
+        residual = load - self.pencil.times(solution, self.z)
+
+        def ratio(small: Array, large: Array) -> float:
+            top, bottom = self.pencil.comm.allreduce(np.sum(np.abs([small, large]) ** 2, (1, 2)))
+            return float(np.sqrt(top / bottom)) if bottom else 0.0
+
+        # A factorization's residual is as random as the load, so a tiny one tells the error.
+        error = ratio(residual, load)
+        if not (self.direct and error < 1e-11):
+            error = ratio(self.solve(residual), solution)
+        if self.direct and not error < _SINGULAR_ERROR:
+            raise SingularError(SINGULAR)
+        if not error < 0.05:
+            raise SolveError(
+                f"The solver reports success, but its solutions are wrong by {error:.0e} of their "
+                "size. Tighten solver_parameters. If the form has a null space, pass nullspace=."
+            )
+        self.accuracy = max(3 * error, 1e-14)
+
+
+def auxiliary_solver(form: Any, V: Any, preconditioner: str, **options: Any) -> Solver:
+    """A solver for one of our own positive definite forms on V."""
+    if options.get("solver_parameters") is None:
+        options["solver_parameters"] = settings.auxiliary_parameters(V, preconditioner)
+    return Solver(Pencil(Problem(form, **options)))
+
+
+def to_coefficients(V: Any, load: Array) -> Array:
+    """M⁻¹ · load."""
+    solver = cached(V, "inverse mass", (), lambda: auxiliary_solver(ONE.mass_form(V), V, "jacobi"))
+    return solver.solve(load)

@@ -1,0 +1,61 @@
+"""Blocks of columns as PETSc sees them. A block and its dense matrix share their memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_trace.core.quasimatrix import Array
+from fem_trace.runtime.parallel import anywhere
+from fem_trace.spaces.scalars import COMPLEX, SCALAR, in_parts, require_complex
+
+
+def through_dense(action: Callable[[Any, Any], Any], matrix: PETSc.Mat, block: Array) -> Array:
+    """Run action(B, X) on dense matrices laid out as in X = matrix · B, and return X."""
+    block, (rows, columns) = np.asfortranarray(block, SCALAR), matrix.getSizes()
+    result = np.empty((rows[0], block.shape[1]), SCALAR, order="F")
+    dense = [
+        PETSc.Mat().createDense((sizes, (PETSc.DECIDE, block.shape[1])), array=a, comm=matrix.comm)
+        for sizes, a in ((columns, block), (rows, result))
+    ]
+    try:
+        action(*dense)
+    finally:
+        for item in dense:
+            item.destroy()
+    return result
+
+
+def multiply(matrix: PETSc.Mat, block: Array, real: bool = True) -> Array:
+    """matrix · block. Say if the matrix is not `real`."""
+    if 0 in (block.shape[1], matrix.getSize()[0]):
+        return block
+    return in_parts(lambda part: through_dense(matrix.matMult, matrix, part), block, real)
+
+
+def values_of(function: Any) -> Array:
+    """This rank's unknowns of a Function or Cofunction, in the order of an assembled matrix."""
+    with function.dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
+def set_values(function: Any, values: Array) -> None:
+    with function.dat.vec_wo as vector:
+        vector.array[:] = values
+
+
+def to_function(V: Any, values: Array) -> fd.Function:
+    if not COMPLEX and anywhere(V.comm, values.imag.any()):
+        require_complex("A complex Function", "Take the operator's trace, which needs none")
+    function = fd.Function(V)
+    set_values(function, values if COMPLEX else values.real)
+    return function
+
+
+def by_columns(function: Callable[[Array], Array], block: Array) -> Array:
+    """Apply a function of one column to each."""
+    return np.array([function(column) for column in block.T]).T

@@ -1,0 +1,51 @@
+"""Interpolation between two spaces, on any two meshes, as a sparse matrix."""
+
+import warnings
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.mg.interface import assemble_prolongation_aij
+from firedrake.mg.utils import get_level
+from firedrake.petsc import PETSc
+
+from fem_trace.core.errors import InputError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.runtime.events import event
+from fem_trace.spaces.blocks import multiply
+
+
+def point_search() -> Any:
+    """A context that hides the warning of Firedrake casting its own coordinates to real ones."""
+    return warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning)
+
+
+class Interpolation:
+    """P from `source` to `target`. A node of the target outside the source's mesh gets zero."""
+
+    def __init__(self, source: Any, target: Any) -> None:
+        shapes = [[part.value_shape for part in V.subspaces] for V in (source, target)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"The levels hold fields of different shapes, {shapes}. Use one.")
+        pairs = [] if source == target else zip(source.subspaces, target.subspaces, strict=True)
+        with event("Interpolation"):
+            self._forward = [_matrix(old.collapse(), new.collapse()) for old, new in pairs]
+            self._backward = [matrix.transpose(PETSc.Mat()) for matrix in self._forward]
+
+    def __call__(self, block: Array, transpose: bool = False) -> Array:
+        matrices = self._backward if transpose else self._forward
+        if len(matrices) < 2:
+            return multiply(matrices[0], block) if matrices else block
+        parts = np.split(block, np.cumsum([matrix.getLocalSize()[1] for matrix in matrices[:-1]]))
+        return np.vstack([multiply(m, part) for m, part in zip(matrices, parts, strict=True)])
+
+
+def _matrix(source: Any, target: Any) -> PETSc.Mat:
+    (hierarchy, level), (other, next_level) = get_level(source.mesh()), get_level(target.mesh())
+    consecutive = hierarchy is not None and hierarchy is other and level + 1 == next_level
+    if consecutive and hierarchy.refinements_per_level == 1:
+        return assemble_prolongation_aij(source, target).petscmat  # It needs no point search.
+    apart = {} if source.mesh() is target.mesh() else {"allow_missing_dofs": True}
+    with point_search():
+        form = fd.interpolate(fd.TrialFunction(source), target, **apart)
+        return fd.assemble(form, mat_type="aij").petscmat

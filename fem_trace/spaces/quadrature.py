@@ -1,0 +1,98 @@
+"""Fields given by their values at quadrature points, and the loads that they make."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+
+from fem_trace.core.quasimatrix import Array
+from fem_trace.spaces.blocks import by_columns, set_values, values_of
+from fem_trace.spaces.l2 import mesh_of
+from fem_trace.spaces.scalars import in_parts, is_native
+from fem_trace.spaces.weights import ONE, Weight
+
+
+def shaped(field: Any, shape: tuple[int, ...]) -> Any:
+    """The components of a UFL field, rearranged."""
+    if field.ufl_shape == shape:
+        return field
+    components = np.empty(int(np.prod(shape, dtype=int)), object)
+    for flat, index in enumerate(np.ndindex(field.ufl_shape)):
+        components[flat] = field[index] if index else field
+    return fd.as_tensor(components.reshape(shape).tolist()) if shape else components[0]
+
+
+def stacked(scalars: Any, components: int) -> Any:
+    """A space with several copies of a scalar one."""
+    if components == 1:
+        return scalars
+    return fd.VectorFunctionSpace(scalars.mesh(), scalars.ufl_element(), dim=components)
+
+
+class Transfer:
+    """The loads ∫ weight · f · conj(v) on one space, of fields f in another. No matrix is held."""
+
+    def __init__(self, source: Any, target: Any, degree: int, weight: Weight) -> None:
+        self._field, self._load = fd.Function(source), fd.Cofunction(target.dual())
+        field = weight.times(shaped(self._field, target.value_shape))
+        integrand = fd.inner(field, fd.TestFunction(target))
+        form = integrand * weight.measure(mesh_of(target), degree)
+        self._assembler, self._real = get_assembler(form), not weight.factors
+
+    def column(self, values: Array, nodes: Any = slice(None)) -> Array:
+        """The load of a field with these values at some nodes, which must always be the same."""
+
+        def load(part: Array) -> Array:
+            data = self._field.dat.data_wo
+            data[nodes] = part.reshape(-1, *data.shape[1:])
+            return values_of(self._assembler.assemble(tensor=self._load))
+
+        if not is_native(values):
+            return load(values.real) + 1j * load(values.imag)
+        return load(values).real if self._real and np.isrealobj(values) else load(values)
+
+    def __call__(self, block: Array) -> Array:
+        def load(values: Array) -> Array:
+            set_values(self._field, values)
+            return values_of(self._assembler.assemble(tensor=self._load))
+
+        return in_parts(lambda part: by_columns(load, part), block, self._real)
+
+
+class Quadrature:
+    """The quadrature points of this rank's cells. A field has `components` values at each."""
+
+    def __init__(self, mesh: Any, degree: int, components: int) -> None:
+        cell = mesh.ufl_cell()
+        if cell.cellname == "hexahedron":
+            # Firedrake has no Quadrature element there. This one has its nodes at the same points.
+            element = finat.ufl.FiniteElement("DQ", cell, degree // 2, variant="spectral")
+        else:
+            element = finat.ufl.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
+        self.mesh, self.degree, self.components = mesh, degree, components
+        self._scalars = fd.FunctionSpace(mesh, element)
+        self.space = stacked(self._scalars, components)
+
+    def weights(self, weight: Weight = ONE) -> Array:
+        """The quadrature weights, times the squared size of each factor of `weight`."""
+        integrand = fd.conj(fd.TestFunction(self._scalars))
+        for factor in weight.factors:
+            integrand = fd.inner(factor, factor) * integrand
+        return values_of(fd.assemble(integrand * weight.measure(self.mesh, self.degree))).real
+
+    @cached_property
+    def points(self) -> Array:
+        """The coordinates, one row a point."""
+        dimension, weights = self.mesh.geometric_dimension, self.weights()
+        test = fd.TestFunction(stacked(self._scalars, dimension))
+        position = shaped(fd.SpatialCoordinate(self.mesh), test.ufl_shape)
+        moments = fd.assemble(fd.inner(position, test) * fd.dx(self.mesh, degree=self.degree))
+        return values_of(moments).real.reshape(-1, dimension) / weights[:, None]
+
+    def to(self, V: Any, weight: Weight = ONE) -> Transfer:
+        return Transfer(self.space, V, self.degree, weight)

@@ -1,0 +1,69 @@
+"""Regions by tag. A tag that the mesh lacks is refused: Firedrake would take it as empty."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from fem_trace.core.errors import InputError
+from fem_trace.meshes import cell_tags
+from fem_trace.runtime.parallel import anywhere
+from fem_trace.spaces.weights import Weight
+
+
+def region_weight(mesh: Any, cells: Any) -> Weight:
+    """The indicator of some cell tags or group names."""
+    tags = Weight(cells=tuple(sorted(cell_tags(mesh, cells))))
+    if not _tags_overlap(mesh):
+        return tags
+    # A measure would count a cell once for each of its tags.
+    indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    sizes = fd.assemble(
+        fd.conj(fd.TestFunction(indicator.function_space())) * tags.measure(mesh, 0)
+    )
+    indicator.dat.data_wo[:] = sizes.dat.data_ro.real > 0
+    return Weight((indicator,))
+
+
+def _tags_overlap(mesh: Any) -> bool:
+    plex, counts = mesh.topology_dm, np.zeros(mesh.topology_dm.getChart()[1], int)
+    for tag in plex.getLabelIdIS("Cell Sets").indices if plex.hasLabel("Cell Sets") else ():
+        if plex.getStratumSize("Cell Sets", tag):
+            counts[plex.getStratumIS("Cell Sets", tag).indices] += 1
+    return anywhere(mesh.comm, (counts[slice(*plex.getHeightStratum(0))] > 1).any())
+
+
+def _require_facets(mesh: Any, tags: Any, user: str) -> None:
+    wanted = [tag for tag in _flat(tags) if not isinstance(tag, str)]
+    if not wanted:
+        return
+    plex, mine = mesh.topology_dm, []
+    if plex.hasLabel("Face Sets"):
+        mine = plex.getLabelIdIS("Face Sets").indices.tolist()
+    known = sorted(set().union(*mesh.comm.allgather(mine)))
+    for tag in wanted:
+        if tag not in known:
+            raise InputError(
+                f"{user} names the facet tag {tag}, which the mesh lacks. "
+                f"Its facet tags are {known or 'none'}."
+            )
+
+
+def _flat(tags: Any) -> list[Any]:
+    if isinstance(tags, list | tuple):
+        return [tag for item in tags for tag in _flat(item)]
+    return [tags]
+
+
+def check_boundary_tags(bc: Any) -> None:
+    _require_facets(bc.function_space().mesh(), bc.sub_domain, "A boundary condition")
+
+
+def check_measure_tags(mesh: Any, form: ufl.Form) -> None:
+    for integral in form.integrals():
+        tags = [tag for tag in _flat(integral.subdomain_id()) if not isinstance(tag, str)]
+        if integral.integral_type() != "cell":
+            _require_facets(mesh, tags, "The form")
+        elif tags:
+            cell_tags(mesh, tags)
