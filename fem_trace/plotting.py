@@ -58,7 +58,7 @@ def draw_fields(fields: list[fd.Function], box: Any = None) -> Any:
         values = [evaluator.evaluate(field).real.reshape(len(points), -1) for field in fields]
     if mesh.comm.rank:
         return None
-    size = sum((part**2).sum(axis=1) for part in values[len(fields) // 3 :])
+    size = np.sum(np.hstack(values[len(fields) // 3 :]) ** 2, axis=1)
     figure = new_figure(figsize=(8, 3.3))
     panels = (("source", values[0][:, 0], "RdBu_r"), ("|response|²", size, "magma"))
     for ax, (title, shown, colours) in zip(figure.subplots(1, 2), panels, strict=True):
