@@ -8,19 +8,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fem_trace.analysis.density_result import DensityOfStates
     from fem_trace.analysis.spectrum import spectrum
     from fem_trace.analysis.trace import trace
     from fem_trace.core.errors import TraceError, TraceWarning
     from fem_trace.core.estimate import Estimate
     from fem_trace.estimators import bounds
     from fem_trace.meshes import mesh_tags, read_mesh
-    from fem_trace.operators.algebra import Operator
+    from fem_trace.operators.base import Operator
     from fem_trace.operators.callable import CallableOperator
     from fem_trace.operators.integral import IntegralOperator
     from fem_trace.operators.multiplication import Multiplication
     from fem_trace.operators.resolvent import Resolvent, SolutionOperator
     from fem_trace.operators.spectral_filter import SpectralFilter
-    from fem_trace.physics.dos_result import DensityOfStates
     from fem_trace.physics.helmholtz import field_operator, intensity_operator, mean_field_intensity
     from fem_trace.physics.indicator import smoothed_indicator
     from fem_trace.physics.pml import PML
@@ -35,18 +35,18 @@ if TYPE_CHECKING:
     from fem_trace.studies.result import ConvergenceStudy
 
 _MODULES = {
-    "CallableOperator": "operators.callable",
+    "CallableOperator": "plans.lowering",
     "ConvergenceStudy": "studies.result",
-    "DensityOfStates": "physics.dos_result",
+    "DensityOfStates": "analysis.density_result",
     "Estimate": "core.estimate",
-    "IntegralOperator": "operators.integral",
+    "IntegralOperator": "plans.lowering",
     "Matern": "probes.matern",
-    "Multiplication": "operators.multiplication",
-    "Operator": "operators.algebra",
+    "Multiplication": "plans.lowering",
+    "Operator": "plans.lowering",
     "PML": "physics.pml",
-    "Resolvent": "operators.resolvent",
-    "SolutionOperator": "operators.resolvent",
-    "SpectralFilter": "operators.spectral_filter",
+    "Resolvent": "plans.lowering",
+    "SolutionOperator": "plans.lowering",
+    "SpectralFilter": "plans.lowering",
     "SquaredExponential": "probes.squared_exponential",
     "TraceError": "core.errors",
     "TraceWarning": "core.errors",

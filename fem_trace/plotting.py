@@ -8,9 +8,13 @@ import firedrake as fd
 import numpy as np
 
 from fem_trace.core.errors import require
-from fem_trace.operators.algebra import Operator
-from fem_trace.operators.fields import Fields
+from fem_trace.operators.base import Operator
+from fem_trace.plans.fields import Fields
+from fem_trace.plans.lowering import lower
+from fem_trace.plans.passes import Pass
 from fem_trace.probes.matern import Matern
+from fem_trace.probes.process import samples
+from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.blocks import to_function, values_of
 from fem_trace.spaces.interpolation import point_search
 from fem_trace.spaces.l2 import bounding_box
@@ -26,11 +30,12 @@ def new_figure(**options: Any) -> Any:
 def sample_fields(response: Operator, source: Operator | None, seed: int) -> list[fd.Function]:
     """A Matérn sample, cut off by `source`, and the two parts of the response to it."""
     V = response.V
-    given = Fields.of(V, values_of(Matern()._sample(V, 1, seed)[0]).real[:, None])
-    given = source._apply(given, False) if source else given
-    result = response._apply(given, False).coefficients()
+    sample = Fields.of(V, values_of(samples(Matern(), V, 1, seed)[0]).real[:, None])
+    run = Pass()
+    given = lower(source, DEFAULT_TOLERANCE).apply(sample, run) if source else sample
+    result = lower(response, DEFAULT_TOLERANCE).apply(given, run).coefficients(run)
     parts = {
-        "source": given.coefficients(),
+        "source": given.coefficients(run),
         "response_real": result.real,
         "response_imag": result.imag,
     }

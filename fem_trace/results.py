@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import PathLike, Result, read_json, write_json
-from fem_trace.physics.dos_result import DensityOfStates
 from fem_trace.studies.result import ConvergenceStudy
 
 

@@ -59,6 +59,11 @@ def laplace_inverse(V, **options):
     return ft.SolutionOperator(stiffness(V), walls(V), **options)
 
 
+def squared(mesh, degree=2):
+    G = laplace_inverse(FunctionSpace(mesh, "CG", degree))
+    return G.H @ G
+
+
 def assert_covers(estimate, truth, sharp=None):
     """A correct interval fails this once in 100,000 runs. `sharp` bounds its relative error."""
     low, high = estimate.interval(1 - 1e-5)

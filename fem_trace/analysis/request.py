@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.formulas import determinant_formula
 from fem_trace.core.errors import InputTypeError
@@ -16,12 +17,20 @@ from fem_trace.estimators.base import Estimator, require_finite
 from fem_trace.estimators.exact import require_small
 from fem_trace.estimators.options import Options, choose_method, has_own_sketch
 from fem_trace.estimators.run import estimate_trace
-from fem_trace.operators.algebra import Operator
-from fem_trace.plans.binding import Bound, Shared
+from fem_trace.operators.base import Operator
+from fem_trace.plans.bound import Bound
+from fem_trace.plans.lowering import lower
 from fem_trace.probes.matern import Matern
-from fem_trace.probes.process import MeshSampler, Process, WhiteNoise, require_process
+from fem_trace.probes.process import (
+    MeshSampler,
+    Process,
+    WhiteNoise,
+    require_process,
+    warn_if_unresolved,
+)
 from fem_trace.runtime.job import Job
 from fem_trace.runtime.parallel import together
+from fem_trace.runtime.sharing import Shared
 from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.l2 import mesh_of
 
@@ -65,9 +74,9 @@ class Request:
         processes = {"probes": self.probes, "sketch": self.sketch}
         return asdict(self.options) | {key: p and repr(p) for key, p in processes.items()}
 
-    def warn_if_unresolved(self, V: Any) -> None:
+    def warn_if_unresolved(self, V: WithGeometry) -> None:
         if self.probes is not None:
-            self.probes._warn_if_unresolved(V)
+            warn_if_unresolved(self.probes, V)
 
     def bind(self, F: Operator, job: Job) -> Bound:
         """F, ready for an estimator, with iterative solves as tight as the tolerance needs."""
@@ -76,7 +85,7 @@ class Request:
             # Stored products must also serve a later call with a tighter tolerance.
             loosest = DEFAULT_TOLERANCE if job.saves else 1e-6
             tolerance = min(max(1e-4 * self.options.rtol, 1e-12), loosest)
-        return Bound(F, tolerance)
+        return Bound(lower(F, tolerance))
 
     def claim(self, bound: Bound, job: Job, **settings: Any) -> None:
         """Make sure that the job's groups, and its checkpoint, are for this one problem."""
@@ -109,7 +118,7 @@ class Request:
         return first, second
 
     def estimate(self, bound: Bound, job: Job) -> Estimate:
-        formula = determinant_formula(bound.F, job)
+        formula = determinant_formula(bound.plan, job)
         if self.options.method == "exact" and formula is None:
             require_small(bound.space.dim)
         method = self.choose(bound)

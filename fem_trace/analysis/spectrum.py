@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -12,10 +12,13 @@ from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError, SolveError, require
 from fem_trace.core.qr import qr
 from fem_trace.core.quasimatrix import Array, Quasimatrix
-from fem_trace.operators.algebra import Operator
-from fem_trace.operators.fields import Fields
-from fem_trace.plans.binding import Bound, require_operator
+from fem_trace.operators.base import Operator, require_operator
+from fem_trace.plans.bound import Bound
+from fem_trace.plans.fields import Fields
+from fem_trace.plans.lowering import lower
+from fem_trace.plans.passes import Pass
 from fem_trace.runtime.events import event
+from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.blocks import to_function
 from fem_trace.spaces.scalars import is_native, require_complex
 
@@ -36,7 +39,7 @@ class Spectrum:
     """
 
     values: Array
-    functions: list[Any]
+    functions: list[fd.Function]
 
 
 class _Kernel:
@@ -77,7 +80,7 @@ def spectrum(F: Operator, k: int, *, options_prefix: str | None = None) -> Spect
             "spectrum needs a Hermitian operator, and this one is not known to be. "
             "spectrum(F.H @ F, k) gives the squares of its singular values."
         )
-    bound = Bound(F, for_trace=False)
+    bound = Bound(lower(F, DEFAULT_TOLERANCE), for_trace=False)
     space, comm = bound.space, F.V.comm
     k = whole_number("k", k, 1, min(space.dim, MAX_BASIS_BYTES * comm.size // (32 * space.dim + 1)))
 
@@ -133,5 +136,5 @@ def spectrum(F: Operator, k: int, *, options_prefix: str | None = None) -> Spect
 
 
 def _result(bound: Bound, values: Array, block: Array) -> Spectrum:
-    fields = Fields.of(bound.V, bound.space.extend(block)).weighted(bound.weight_adjoint)
-    return Spectrum(values, [to_function(bound.V, f) for f in fields.coefficients().T])
+    fields = Fields.of(bound.V, bound.space.extend(block)).weighted(bound.weight_adjoint, Pass())
+    return Spectrum(values, [to_function(bound.V, f) for f in fields.coefficients(Pass()).T])

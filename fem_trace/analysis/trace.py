@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from firedrake import Ensemble
+
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import PathLike
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.run import warn_of
-from fem_trace.operators.algebra import Operator
-from fem_trace.plans.binding import require_operator
+from fem_trace.operators.base import Operator, require_operator
 from fem_trace.probes.process import Process
 from fem_trace.runtime.job import start_job
 
@@ -27,7 +28,7 @@ def trace(
     sketch: Process | None = None,
     max_sketch: int | None = None,
     seed: int | None = None,
-    ensemble: Any = None,
+    ensemble: Ensemble | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Estimate:
@@ -80,3 +81,8 @@ def trace(
         estimate = request.estimate(request.bind(F, job), job)
     warn_of(estimate, request.options)
     return estimate
+
+
+def check_options(options: dict[str, Any]) -> None:
+    """Refuse what `trace` would refuse of these keywords, before an operator is built."""
+    Request.parse(options)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import firedrake as fd
+from mpi4py import MPI
 
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.trace import trace
@@ -14,7 +15,7 @@ from fem_trace.cli.outputs import Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
 from fem_trace.meshes import read_mesh
-from fem_trace.operators.algebra import Operator
+from fem_trace.operators.base import Operator
 from fem_trace.operators.multiplication import Multiplication
 from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.physics.helmholtz import field_operator, mean_field_intensity
@@ -60,12 +61,12 @@ def execute(arguments: Namespace) -> bool:
     return bool(outcome.result.converged)
 
 
-def _space(arguments: Namespace, comm: Any) -> tuple[Any, str]:
+def _space(arguments: Namespace, comm: MPI.Intracomm) -> tuple[Any, str]:
     V = fd.FunctionSpace(read_mesh(arguments.mesh, comm), "CG", arguments.degree)
     return V, f"{arguments.mesh}, degree {arguments.degree}, {V.dim():,} unknowns"
 
 
-def _intensity(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
+def _intensity(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
     if len(materials := dict(arguments.material)) < len(arguments.material):
         raise InputError("A group has two --material options. Give each group one.")
     V, place = _space(arguments, comm)
@@ -87,7 +88,7 @@ def _intensity(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outc
     )
 
 
-def _dos(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
+def _dos(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
     V, place = _space(arguments, comm)
     potential = arguments.potential.value(fd.SpatialCoordinate(V.mesh()))
     bcs = fd.DirichletBC(V, 0, "on_boundary") if arguments.boundary == "dirichlet" else None
@@ -99,7 +100,7 @@ def _dos(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
     )
 
 
-def _run(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
+def _run(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
     problem = ProblemFile(arguments.problem, arguments.mesh, comm)
     with together(fd.COMM_WORLD):
         F = problem.operator()
@@ -107,7 +108,7 @@ def _run(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
     return Outcome(title, trace(F, **options), lambda: F)
 
 
-def _converge(arguments: Namespace, comm: Any, options: dict[str, Any]) -> Outcome:
+def _converge(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
     problem = ProblemFile(arguments.problem, arguments.mesh, comm)
     with together(fd.COMM_WORLD):
         meshes = problem.meshes(arguments.levels)

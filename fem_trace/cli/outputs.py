@@ -11,11 +11,11 @@ from typing import Any
 
 import firedrake as fd
 
+from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputError, require
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import replacing, unwritable, write_json
-from fem_trace.operators.algebra import Operator
-from fem_trace.physics.dos_result import DensityOfStates
+from fem_trace.operators.base import Operator
 from fem_trace.plotting import draw_fields, new_figure, sample_fields
 from fem_trace.runtime.parallel import together
 

@@ -15,8 +15,7 @@ import firedrake as fd
 
 from fem_trace.core.errors import InputError, TraceError
 from fem_trace.meshes import read_mesh
-from fem_trace.operators.algebra import Operator
-from fem_trace.plans.binding import require_operator
+from fem_trace.operators.base import Operator, require_operator
 from fem_trace.runtime.parallel import together, user_code
 
 

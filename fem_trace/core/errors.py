@@ -1,8 +1,8 @@
 """Everything that fem_trace raises or warns of."""
 
 import importlib
+import inspect
 import os
-import sys
 import warnings
 from types import ModuleType
 
@@ -46,8 +46,8 @@ class TraceWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `TraceWarning` that points at the first caller outside the package."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TraceWarning, stacklevel=level)
 

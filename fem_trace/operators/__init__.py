@@ -1,1 +1,1 @@
-"""Operators on L², and their algebra."""
+"""What users build: plain expression trees. `plans` says what they mean."""

@@ -3,27 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
-from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.core.quasimatrix import Array, blocks
-from fem_trace.operators.algebra import Atom
-from fem_trace.operators.fields import Fields
-from fem_trace.runtime.events import event
-from fem_trace.runtime.parallel import anywhere, user_code
-from fem_trace.spaces.l2 import cached, check_space, mesh_of
-from fem_trace.spaces.quadrature import Quadrature, Transfer
-from fem_trace.spaces.scalars import is_native, require_complex
-from fem_trace.spaces.weights import ONE
-
-MAX_POINTS = 200_000
-_TILE = 512
-_SAMPLE = 256
+from fem_trace.core.errors import InputTypeError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.operators.base import Operator
+from fem_trace.spaces.kernel import Kernel
+from fem_trace.spaces.l2 import check_space
 
 
-class IntegralOperator(Atom):
+class IntegralOperator(Operator):
     """The operator (Ff)(x) = ∫ kernel(x, y) f(y) dy, on each component of f.
 
     The kernel is evaluated in tiles and never stored, so memory does not grow with the square of
@@ -43,7 +33,7 @@ class IntegralOperator(Atom):
     def __init__(
         self,
         kernel: Callable[[Array, Array], Array],
-        V: Any,
+        V: WithGeometry,
         *,
         hermitian: bool | None = None,
         positive: bool | None = None,
@@ -51,83 +41,4 @@ class IntegralOperator(Atom):
         check_space(V)
         if not callable(kernel):
             raise InputTypeError("kernel must be a function of two arrays of points.")
-        self.V, self._kernel = V, kernel
-        self._declared = (True if positive else hermitian, positive)
-        points = self._rule()[0].space.dim() // V.value_size
-        if points > MAX_POINTS:
-            raise InputError(
-                f"An IntegralOperator on {points:,} quadrature points is refused: the limit is "
-                f"{MAX_POINTS:,}. Use a coarser mesh, or write the operator as a PDE solve."
-            )
-        if not is_native(self._sample()):
-            require_complex("A complex kernel", "Treat its real and imaginary parts apart")
-
-    def _rule(self) -> tuple[Quadrature, Transfer, Transfer]:
-        def build() -> tuple[Quadrature, Transfer, Transfer]:
-            rule = Quadrature(mesh_of(self.V), ONE.degree(self.V) + 2, self.V.value_size)
-            return rule, Transfer(self.V, rule.space, rule.degree, ONE), rule.to(self.V)
-
-        return cached(self.V, "integral rule", (), build)
-
-    def _evaluate(self, x: Array, y: Array) -> Array:
-        shape = (len(x), *y.shape)
-        x, y = np.broadcast_to(x[:, None], shape), np.broadcast_to(y, shape)
-        values = np.asarray(self._kernel(x, y))
-        if values.dtype.kind not in "biufc" or values.shape not in (x.shape[:2], ()):
-            raise InputError(
-                f"The kernel must return one number for each pair of points: shape {x.shape[:2]} "
-                f"for points of shape {x.shape}, not {values.shape}. In 1D, use x[..., 0]."
-            )
-        if not np.isfinite(values).all():
-            raise InputError("The kernel is NaN or infinite at some points. Check it at x = y.")
-        return np.broadcast_to(values, x.shape[:2]).astype(np.result_type(values, float))
-
-    def _sample(self) -> Array:
-        """The kernel's matrix on a few points, the same on every rank."""
-        comm, points = self.V.comm, self._rule()[0].points
-        count = min(len(points), -(-_SAMPLE // comm.size))
-        mine = np.random.default_rng(0).choice(len(points), count, replace=False)
-        points = np.vstack(comm.allgather(points[mine]))
-        with user_code(comm, "The kernel"):
-            return self._evaluate(points, points)
-
-    @property
-    def hermitian(self) -> bool:
-        """Whether kernel(x, y) is the conjugate of kernel(y, x)."""
-        if self._declared[0] is not None:
-            return bool(self._declared[0])
-        matrix = self._sample()
-        return bool(np.abs(matrix - matrix.conj().T).max() <= 1e-13 * np.abs(matrix).max())
-
-    @property
-    def positive(self) -> bool:
-        """Whether the kernel is positive semidefinite."""
-        if self._declared[1] is not None or not self.hermitian:
-            return bool(self._declared[1])
-        values = np.linalg.eigvalsh(self._sample())
-        return bool(values[0] >= -1e-13 * values[-1])
-
-    @property
-    def _real(self) -> bool:
-        return np.isrealobj(self._sample())
-
-    def _apply(self, fields: Fields, adjoint: bool) -> Fields:
-        (rule, to_points, to_load), comm = self._rule(), self.V.comm
-        # The values times the quadrature weights, with the components side by side.
-        source = to_points(fields.coefficients())
-        count = source.shape[1]
-        source = source.reshape(len(rule.points), rule.components * count)
-        result = np.zeros_like(source)
-        for rank in range(comm.size):
-            points, values = comm.bcast((rule.points, source), root=rank)
-            with event("Kernel"), user_code(comm, "The kernel"):
-                for rows in blocks(len(rule.points), _TILE):
-                    for columns in blocks(len(points), _TILE):
-                        x, y = rule.points[rows], points[columns]
-                        tile = self._evaluate(y, x).conj().T if adjoint else self._evaluate(x, y)
-                        result = result.astype(np.result_type(result, tile), copy=False)
-                        result[rows] += tile @ values[columns]
-        if anywhere(comm, np.iscomplexobj(result)):
-            result = result.astype(complex)
-        load = to_load(result.reshape(len(rule.points) * rule.components, count))
-        return Fields.of(self.V, load, is_load=True)
+        self.V, self._kernel = V, Kernel(kernel, V, hermitian, positive)

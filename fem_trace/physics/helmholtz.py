@@ -10,28 +10,30 @@ from operator import mul
 from typing import Any
 
 import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
-from fem_trace.analysis.request import Request
-from fem_trace.analysis.trace import trace
+from fem_trace.analysis.trace import check_options, trace
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate
-from fem_trace.operators.algebra import Operator, Sum, scalar
-from fem_trace.operators.multiplication import Multiplication, coefficient
+from fem_trace.operators.base import Operator
+from fem_trace.operators.multiplication import Multiplication
 from fem_trace.operators.resolvent import SolutionOperator
-from fem_trace.physics.pml import PML
+from fem_trace.physics.pml import PML, absorption, layer_indicator
 from fem_trace.spaces.l2 import mesh_of, require_continuous, volume
-from fem_trace.spaces.regions import region_weight
+from fem_trace.spaces.numbers import Scalar, ScalarLike
+from fem_trace.spaces.pointwise import coefficient
+from fem_trace.spaces.regions import Cells, region_weight
 from fem_trace.spaces.scalars import Pair
-from fem_trace.spaces.watch import Watched
 from fem_trace.spaces.weights import ONE, Weight
 
 DEFAULT_PML = PML(box=[(-1, 1), (-1, 1)])
 
 
 def field_operator(
-    V: Any,
-    omega: Any,
+    V: WithGeometry,
+    omega: ScalarLike,
     *,
     permittivity: Any,
     pml: PML | None = DEFAULT_PML,
@@ -55,12 +57,12 @@ def field_operator(
         raise InputError(f"equation must be 'wave' or 'screened', not {equation!r}.")
     if not isinstance(pml, PML | None):
         raise InputError(f"pml must be a PML(box=...), or None for a closed cavity, not {pml!r}.")
-    frequency, mesh, wave = scalar("omega", omega), mesh_of(V), equation == "wave"
+    frequency, mesh, wave = Scalar("omega", omega), mesh_of(V), equation == "wave"
     real_number("omega", frequency(), 0)
     omega = omega if isinstance(omega, fd.Constant) else fd.Constant(frequency())
 
-    absorption = pml._absorption(mesh) if pml else [0] * mesh.geometric_dimension
-    stretches = [Pair(1, part / omega) if wave else Pair(1 + part / omega) for part in absorption]
+    excess = absorption(pml, mesh) if pml else [0] * mesh.geometric_dimension
+    stretches = [Pair(1, part / omega) if wave else Pair(1 + part / omega) for part in excess]
     jacobian = reduce(mul, stretches)
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     mass = jacobian * ((-1 if wave else 1) * omega**2 * fd.inner(u, v))
@@ -79,19 +81,19 @@ def field_operator(
 
     walls = ["on_boundary", *(["top", "bottom"] if mesh.extruded else [])]
     solution = SolutionOperator(
-        form,
+        (form.real, form.imag),
         [fd.DirichletBC(V, 0, wall) for wall in walls],
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
     )
-    return Sum([(lambda: (1j if wave else -1j) * frequency(), solution)])
+    return (solution if wave else -solution) * (0, omega)
 
 
-def _materials(permittivity: Any, mesh: Any) -> tuple[Pair, list[tuple[Weight, Pair]]]:
+def _materials(permittivity: Any, mesh: fd.MeshGeometry) -> tuple[Pair, list[tuple[Weight, Pair]]]:
     """The permittivity everywhere, and in its place on some cell tags."""
 
     def parts(value: Any) -> Pair:
-        if isinstance(value, Number) and (number := scalar("permittivity", value)()).imag:
+        if isinstance(value, Number) and (number := Scalar("permittivity", value)()).imag:
             value = (number.real, number.imag)
         pair = value if isinstance(value, tuple) and len(value) == 2 else (value,)
         factors = [coefficient("permittivity", part, mesh) for part in pair]
@@ -110,29 +112,32 @@ def _materials(permittivity: Any, mesh: Any) -> tuple[Pair, list[tuple[Weight, P
     return Pair(1), [(regions[tag], parts(value)) for tag, value in permittivity.items()]
 
 
-def region(name: str, where: Any, V: Any, pml: PML | None) -> Multiplication:
+def region(
+    name: str, where: Cells | Expr, V: WithGeometry, pml: PML | None
+) -> tuple[Operator, Weight]:
     """Multiplication by cell tags' indicator or by a weight, which must stay out of the PML."""
     tagged = isinstance(where, Integral | str | list | tuple)
+    mesh = mesh_of(V)
     operator = Multiplication(1, V, cells=where) if tagged else Multiplication(where, V)
+    weight = region_weight(mesh, where) if tagged else Weight((coefficient(name, where, mesh),))
     if pml is not None:
-        mesh, weight = mesh_of(V), operator._weight(False)
         squared = Weight(tuple(abs(factor) ** 2 for factor in weight.factors), weight.cells)
-        inside = volume(mesh, squared.then(Weight((pml._indicator(mesh),))), weight.degree(V))
+        inside = volume(mesh, squared.then(Weight((layer_indicator(pml, mesh),))), weight.degree(V))
         if inside and inside > 1e-6 * (whole := volume(mesh, squared, weight.degree(V))):
             raise InputError(
                 f"{100 * inside / whole:.2g} % of the {name} lies inside the PML, where fields are "
                 f"not physical. Keep it within the box {list(pml.box)}, or enlarge the box."
             )
-    return operator
+    return operator, weight
 
 
 def intensity_operator(
-    V: Any,
-    omega: Any,
+    V: WithGeometry,
+    omega: ScalarLike,
     *,
     permittivity: Any,
-    source: Any,
-    target: Any = None,
+    source: Cells | Expr,
+    target: Cells | Expr | None = None,
     pml: PML | None = DEFAULT_PML,
     equation: str = "wave",
     solver_parameters: Mapping[str, Any] | None = None,
@@ -159,32 +164,25 @@ def intensity_operator(
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
     )
-    emitter = region("source", source, V, pml)
-    observer = emitter if target is None else region("target", target, V, pml)
-    mesh, weight = mesh_of(V), observer._weight(False)
-    watched: Watched[float] = Watched(mesh, weight.factors)
-
-    def over_size() -> float:
-        size = watched.get(lambda: volume(mesh, weight, weight.degree(V)))
-        if not (size > 0 and observer.hermitian):
-            raise InputError(
-                "The target, which by default is the source, must be a real weight with a positive "
-                f"integral. Its integral is {size:g}."
-            )
-        return 1 / size
-
-    over_size()
+    emitter, weight = region("source", source, V, pml)
+    observer, weight = (emitter, weight) if target is None else region("target", target, V, pml)
+    size = weight.times(fd.as_ufl(1.0)) * weight.measure(mesh_of(V), weight.degree(V))
+    if not ((now := fd.assemble(size).real) > 0 and observer.hermitian):
+        raise InputError(
+            "The target, which by default is the source, must be a real weight with a positive "
+            f"integral. Its integral is {now:g}."
+        )
     emission = field @ emitter
-    return (emission.H @ observer @ emission)._scaled(over_size)
+    return emission.H @ observer @ emission / size
 
 
 def mean_field_intensity(
-    V: Any,
-    omega: Any,
+    V: WithGeometry,
+    omega: ScalarLike,
     *,
     permittivity: Any,
-    source: Any,
-    target: Any = None,
+    source: Cells | Expr,
+    target: Cells | Expr | None = None,
     pml: PML | None = DEFAULT_PML,
     equation: str = "wave",
     solver_parameters: Mapping[str, Any] | None = None,
@@ -217,7 +215,7 @@ def mean_field_intensity(
     -------
     Estimate
     """
-    Request.parse(options)  # Find a mistake before the assembly.
+    check_options(options)  # Find a mistake before the assembly.
     F = intensity_operator(
         V,
         omega,

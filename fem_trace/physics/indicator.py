@@ -1,22 +1,22 @@
 """The paper's Gaussian-smoothed indicator of a cross-section."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from numpy.polynomial import Chebyshev
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import warn
-from fem_trace.solvers.solver import auxiliary_solver
-from fem_trace.spaces.blocks import to_function, values_of
-from fem_trace.spaces.l2 import L2, mesh_of, node_spacing, require_continuous
-from fem_trace.spaces.regions import region_weight
+from fem_trace.operators.multiplication import Multiplication
+from fem_trace.probes.matern import smoothing_step
+from fem_trace.spaces.l2 import mesh_of, node_spacing, require_continuous
+from fem_trace.spaces.regions import Cells, region_weight
 
 _SOLVES = 20
 
 
-def smoothed_indicator(V: Any, cells: Any, sigma: float) -> Any:
+def smoothed_indicator(V: WithGeometry, cells: Cells, sigma: float) -> ufl.core.expr.Expr:
     """The indicator of some cells, convolved with a Gaussian.
 
     Parameters
@@ -43,19 +43,13 @@ def smoothed_indicator(V: Any, cells: Any, sigma: float) -> Any:
         )
     # The convolution is the heat flow exp(σ²Δ/2). As a function of y = (I − σ²Δ/(2n))⁻¹ that is
     # exp(n(1 − 1/y)), which a Chebyshev series meets to 1e-7 (van den Eshof and Hochbruck, 2006).
-    steps, u, v = _SOLVES / np.sqrt(2), fd.TrialFunction(V), fd.TestFunction(V)
-    diffusion = fd.Constant(sigma**2 / (2 * steps))
-    form = (fd.inner(u, v) + diffusion * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
-    solver, space = auxiliary_solver(form, V, "gamg"), L2.of(V)
+    steps = _SOLVES / np.sqrt(2)
+    step = smoothing_step(V, sigma**2 / (2 * steps))
+    shifted = 2 * step - Multiplication(1, V)
     series = Chebyshev.interpolate(lambda y: np.exp(steps * (1 - 1 / y)) / y, _SOLVES, [0, 1])
-
-    def shifted(block: np.ndarray) -> np.ndarray:
-        return 2 * solver.solve(space.to_load(block)) - block
-
-    load = values_of(fd.assemble(region.times(fd.conj(v)) * region.measure(mesh, None))).real
-    before = solver.solve(load[:, None])
-    now, total = shifted(before), series.coef[0] * before
+    before = (step @ Multiplication(1, V, cells=cells))(fd.Function(V).assign(1))
+    now, total = shifted(before), fd.Function(V).assign(series.coef[0] * before)
     for number in series.coef[1:]:
-        total = total + number * now
-        before, now = now, 2 * shifted(now) - before
-    return fd.min_value(fd.max_value(fd.real(to_function(V, total[:, 0])), 0), 1)
+        total += number * now
+        before, now = now, before.assign(2 * shifted(now) - before)
+    return fd.min_value(fd.max_value(fd.real(total), 0), 1)

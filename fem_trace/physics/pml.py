@@ -9,6 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
@@ -47,38 +48,39 @@ class PML:
         object.__setattr__(self, "box", box)
         object.__setattr__(self, "strength", real_number("strength", self.strength, 0))
 
-    def _sides(self, mesh: Any) -> list[list[tuple[Any, float]]]:
-        """For each coordinate, the signed depth in and the thickness of each layer across it."""
-        if len(self.box) != mesh.geometric_dimension:
-            raise InputError(
-                f"The PML's box has {len(self.box)} coordinates and the mesh has "
-                f"{mesh.geometric_dimension}. Pass pml=PML(box=...) with one pair for each."
-            )
-        extent, x, sides = bounding_box(mesh).T, fd.SpatialCoordinate(mesh), []
-        for axis, ((low, high), (first, last)) in enumerate(zip(self.box, extent, strict=True)):
-            both = [
-                (fd.Constant(low) - x[axis], low - first),
-                (x[axis] - fd.Constant(high), last - high),
-            ]
-            sides.append([(fd.real(d), t) for d, t in both if t > 1e-9 * (last - first)])
-        if not any(sides):
-            raise InputError(
-                f"The mesh has no PML cells: it spans {extent.tolist()}, all within the box "
-                f"{list(self.box)}. Extend the mesh beyond the box, or give PML(box=...) in the "
-                "mesh's units."
-            )
-        return sides
 
-    def _absorption(self, mesh: Any) -> list[Any]:
-        """For each coordinate, ω times the excess of the stretch over 1."""
-        return [
-            sum(
-                fd.Constant(self.strength / t**3) * fd.max_value(depth, 0) ** 2 for depth, t in side
-            )
-            for side in self._sides(mesh)
+def _sides(pml: PML, mesh: fd.MeshGeometry) -> list[list[tuple[Any, float]]]:
+    """For each coordinate, the signed depth in and the thickness of each layer across it."""
+    if len(pml.box) != mesh.geometric_dimension:
+        raise InputError(
+            f"The PML's box has {len(pml.box)} coordinates and the mesh has "
+            f"{mesh.geometric_dimension}. Pass pml=PML(box=...) with one pair for each."
+        )
+    extent, x, sides = bounding_box(mesh).T, fd.SpatialCoordinate(mesh), []
+    for axis, ((low, high), (first, last)) in enumerate(zip(pml.box, extent, strict=True)):
+        both = [
+            (fd.Constant(low) - x[axis], low - first),
+            (x[axis] - fd.Constant(high), last - high),
         ]
+        sides.append([(fd.real(d), t) for d, t in both if t > 1e-9 * (last - first)])
+    if not any(sides):
+        raise InputError(
+            f"The mesh has no PML cells: it spans {extent.tolist()}, all within the box "
+            f"{list(pml.box)}. Extend the mesh beyond the box, or give PML(box=...) in the "
+            "mesh's units."
+        )
+    return sides
 
-    def _indicator(self, mesh: Any) -> Any:
-        """1 in the layer, and 0 in the box."""
-        depth = reduce(fd.max_value, (depth for side in self._sides(mesh) for depth, _ in side))
-        return fd.conditional(depth > 0, 1.0, 0.0)
+
+def absorption(pml: PML, mesh: fd.MeshGeometry) -> list[Any]:
+    """For each coordinate, ω times the excess of the stretch over 1."""
+    return [
+        sum(fd.Constant(pml.strength / t**3) * fd.max_value(depth, 0) ** 2 for depth, t in side)
+        for side in _sides(pml, mesh)
+    ]
+
+
+def layer_indicator(pml: PML, mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
+    """1 in the layer, and 0 in the box."""
+    depth = reduce(fd.max_value, (depth for side in _sides(pml, mesh) for depth, _ in side))
+    return fd.conditional(depth > 0, 1.0, 0.0)

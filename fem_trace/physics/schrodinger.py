@@ -3,40 +3,36 @@
 from __future__ import annotations
 
 import math
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
-from fem_trace.analysis.request import Request
-from fem_trace.analysis.sweep import Sweep
-from fem_trace.core.checks import real_number
+from fem_trace.analysis.density import Density
+from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputError, warn
-from fem_trace.core.quasimatrix import Array
-from fem_trace.estimators.rational import MAX_ENERGIES
-from fem_trace.estimators.run import warn_of
-from fem_trace.operators.multiplication import coefficient
-from fem_trace.operators.spectral_filter import SpectralFilter
-from fem_trace.physics.dos_result import DensityOfStates
-from fem_trace.runtime.job import start_job
-from fem_trace.spaces.l2 import cell_means, lagrange_degree, mesh_of, require_continuous, volume
+from fem_trace.solvers.problem import Bcs, NullSpace
+from fem_trace.spaces.l2 import cell_means, lagrange_degree, mesh_of, require_continuous
+from fem_trace.spaces.pointwise import coefficient
 from fem_trace.spaces.weights import Weight
 
 
 def density_of_states(
-    V: Any,
+    V: WithGeometry,
     energies: ArrayLike,
     *,
     sigma: float,
     order: int = 4,
-    potential: Any = 0,
-    bcs: Any = None,
+    potential: complex | Expr = 0,
+    bcs: Bcs = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
-    nullspace: Any = None,
+    nullspace: NullSpace = None,
     **options: Any,
 ) -> DensityOfStates:
     """The density of states of −Δ + potential: the trace of a `SpectralFilter` over the volume.
@@ -72,66 +68,32 @@ def density_of_states(
         If the mesh cannot resolve the highest energy, or a tolerance is not met.
     """
     require_continuous(V, "density_of_states")
-    request, surroundings = Request.parse(options)
-    points, sigma, mesh = _energies(energies), real_number("sigma", sigma, 0), mesh_of(V)
-    energy = fd.Constant(points.max())
-    window = SpectralFilter(
+    sweep = Density(
         hamiltonian(V, potential),
-        energy,
+        energies,
         sigma,
         order,
-        bcs,
+        options,
+        bcs=bcs,
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
         nullspace=nullspace,
     )
-    _warn_if_unresolved(V, points.max() + sigma, coefficient("potential", potential, mesh))
-    request.warn_if_unresolved(V)
-
-    distinct, places = np.unique(points, return_inverse=True)
-    with start_job(V.comm, "density of states", *surroundings) as job:
-        sweep = Sweep(window, energy, volume(mesh), request, job)
-        checksum = f"{len(distinct)} with checksum {zlib.crc32(distinct.data)}"
-        request.claim(sweep.bound, job, energies=checksum, sigma=sigma, order=int(order))
-        found = sweep.over(distinct)
-    worst = max(range(len(found)), key=lambda i: (not found[i].converged, abs(found[i].bias)))
-    warn_of(found[worst], request.options, f"The density of states at {distinct[worst]:g}")
-    return DensityOfStates(
-        energies=points,
-        sigma=sigma,
-        order=int(order),
-        solves=sweep.solves,
-        factorizations=sweep.factorizations,
-        seed=job.seed,
-        settings=request.settings,
-        estimates=[found[place] for place in places],
-    )
+    highest = sweep.energies.max() + sweep.sigma
+    _warn_if_unresolved(V, highest, coefficient("potential", potential, mesh_of(V)))
+    return sweep.run()
 
 
-def hamiltonian(V: Any, potential: Any) -> Any:
+def hamiltonian(V: WithGeometry, potential: complex | Expr) -> ufl.Form:
     """The form of −Δ + potential."""
-    potential = coefficient("potential", potential, mesh_of(V))
-    if potential.ufl_shape not in ((), V.value_shape[:1] * 2):
-        raise InputError(f"The potential must be a scalar, not of shape {potential.ufl_shape}.")
+    weight = coefficient("potential", potential, mesh_of(V))
+    if weight.ufl_shape not in ((), V.value_shape[:1] * 2):
+        raise InputError(f"The potential must be a scalar, not of shape {weight.ufl_shape}.")
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
-    return fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + Weight((potential,)).mass_form(V)
+    return fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + Weight((weight,)).mass_form(V)
 
 
-def _energies(energies: ArrayLike) -> Array:
-    try:
-        points = np.atleast_1d(energies)
-    except ValueError:
-        points = np.array([None])
-    if points.dtype.kind not in "iuf" or points.ndim != 1 or not np.isfinite(points).all():
-        raise InputError("energies must be a finite real number, or a list of them.")
-    if not 0 < len(points) <= MAX_ENERGIES:
-        raise InputError(
-            f"energies must hold from 1 to {MAX_ENERGIES:,} numbers, not {len(points):,}."
-        )
-    return points.astype(float)
-
-
-def _warn_if_unresolved(V: Any, energy: float, potential: Any) -> None:
+def _warn_if_unresolved(V: WithGeometry, energy: float, potential: Expr) -> None:
     """Estimate the elements' dispersion error at this energy (Ainsworth, 2004)."""
     mesh, degree = mesh_of(V), lagrange_degree(V)
     if potential.ufl_shape:

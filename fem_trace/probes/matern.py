@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.checks import real_number, whole_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
-from fem_trace.operators.algebra import Operator, product
+from fem_trace.operators.base import Operator, Product
 from fem_trace.operators.resolvent import SolutionOperator
-from fem_trace.probes.process import Draw, Process, Smoother, checked_length
+from fem_trace.probes.process import Draw, Process, Smoother, Smoothing, checked_length
 from fem_trace.solvers.settings import auxiliary_parameters
 from fem_trace.solvers.solver import auxiliary_solver
 from fem_trace.spaces.l2 import L2, cached, lagrange_degree, mesh_of, require_continuous, volume
@@ -54,34 +57,30 @@ class Matern(Process):
         if whole_number("alpha", self.alpha, 2, 64) % 2:
             raise InputError(f"alpha must be even, not {self.alpha}: a sample takes α/2 solves.")
 
-    def _length(self, V: Any) -> float:
+    def _length(self, V: WithGeometry) -> float:
         mesh = mesh_of(V)
         if self.length_scale is None:
             return (volume(mesh) / 2500) ** (1 / mesh.topological_dimension)
         return checked_length(self.length_scale, mesh)
 
-    def _form(self, V: Any) -> Any:
-        u, v = fd.TrialFunction(V), fd.TestFunction(V)
-        diffusion = fd.Constant(self._length(V) ** 2 / (2 * self.alpha))
-        integrand = fd.inner(u, v) + diffusion * fd.inner(fd.grad(u), fd.grad(v))
-        return integrand * ONE.measure(mesh_of(V), ONE.degree(V))
+    def _diffusion(self, V: WithGeometry) -> float:
+        return self._length(V) ** 2 / (2 * self.alpha)
 
-    def _scalars(self, V: Any) -> Any:
+    def _scalars(self, V: WithGeometry) -> WithGeometry:
         scalars = fd.FunctionSpace(mesh_of(V), "CG", lagrange_degree(V))
         return V if scalars == V else scalars
 
-    def _least_degree(self, V: Any) -> int:
-        return ONE.degree(self._scalars(V))
+    def _smoothing(self, V: WithGeometry) -> Smoothing:
+        return Smoothing(self._length(V), ONE.degree(self._scalars(V)), partial(self._smoother, V))
 
-    def _smoother(self, V: Any, weight: Weight, rule: Quadrature) -> Smoother:
+    def _smoother(self, V: WithGeometry, weight: Weight, rule: Quadrature) -> Smoother:
         scalars, components = self._scalars(V), rule.components
         options = {
             "solver_parameters": self.solver_parameters,
             "options_prefix": self.options_prefix,
         }
-        solver = cached(
-            V, self, (), lambda: auxiliary_solver(self._form(scalars), scalars, "gamg", **options)
-        )
+        form = _spde_form(scalars, self._diffusion(V))
+        solver = cached(V, self, (), lambda: auxiliary_solver(form, scalars, "gamg", **options))
         fields = stacked(scalars, components)
         noise_load, field_load = rule.to(fields), Transfer(fields, V, rule.degree, weight)
 
@@ -95,10 +94,27 @@ class Matern(Process):
 
         return smooth
 
-    def _root(self, V: Any) -> Operator:
+    def _root(self, V: WithGeometry) -> Operator:
         require_continuous(V, "Matern.smooth")
-        parameters = self.solver_parameters or auxiliary_parameters(V, "gamg")
-        step = SolutionOperator(
-            self._form(V), solver_parameters=parameters, options_prefix=self.options_prefix
-        )
-        return product([step] * (self.alpha // 2))
+        step = smoothing_step(V, self._diffusion(V), self.solver_parameters, self.options_prefix)
+        return Product([step] * (self.alpha // 2))
+
+
+def _spde_form(V: WithGeometry, diffusion: float) -> ufl.Form:
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    integrand = fd.inner(u, v) + fd.Constant(diffusion) * fd.inner(fd.grad(u), fd.grad(v))
+    return integrand * ONE.measure(mesh_of(V), ONE.degree(V))
+
+
+def smoothing_step(
+    V: WithGeometry,
+    diffusion: float,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Operator:
+    """(I − diffusion · Δ)⁻¹, with natural boundary conditions."""
+    return SolutionOperator(
+        _spde_form(V, diffusion),
+        solver_parameters=solver_parameters or auxiliary_parameters(V, "gamg"),
+        options_prefix=options_prefix,
+    )

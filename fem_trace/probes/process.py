@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from firedrake import MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError, InputTypeError, warn
 from fem_trace.core.quasimatrix import Array, Quasimatrix, blocks
-from fem_trace.operators.algebra import Operator
-from fem_trace.operators.multiplication import Multiplication
-from fem_trace.plans.binding import require_operator
+from fem_trace.operators.base import Operator, require_operator
+from fem_trace.plans.lowering import Multiplication
 from fem_trace.runtime.events import event
 from fem_trace.runtime.parallel import Team
 from fem_trace.runtime.seeds import agreed_seed, generator
-from fem_trace.solvers.solver import to_coefficients
+from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.blocks import to_function
 from fem_trace.spaces.l2 import L2, bounding_box, check_space, mesh_of, node_spacing
 from fem_trace.spaces.quadrature import Quadrature, Transfer
@@ -42,10 +43,18 @@ class Draw:
 Smoother = Callable[[Iterable[Draw]], Array]
 
 
+class Smoothing(NamedTuple):
+    """What a process does to white noise on one space. The default is nothing."""
+
+    length: float = 0.0
+    least_degree: int = 0  # Of the quadrature.
+    smoother: Callable[[Weight, Quadrature], Smoother] | None = None
+
+
 class Process:
     """A Gaussian process whose covariance has unit mass, so that it tends to the identity."""
 
-    def sample(self, V: Any, n: int, seed: int | None = None) -> Samples:
+    def sample(self, V: WithGeometry, n: int, seed: int | None = None) -> Samples:
         """Draw real, independent samples.
 
         Parameters
@@ -64,16 +73,8 @@ class Process:
         """
         check_space(V)
         n = whole_number("n", n, 1, MAX_SAMPLE_BYTES * V.comm.size // (16 * max(V.dim(), 1)))
-        self._warn_if_unresolved(V)
-        return self._sample(V, n, seed)
-
-    def _sample(self, V: Any, n: int, seed: int | None) -> Samples:
-        space = L2.of(V)
-        sampler = MeshSampler(
-            self, V, ONE, space, (agreed_seed(V.comm, seed), 0), False, Team(V.comm)
-        )
-        parts = [sampler.draw(range(n)[part]).array for part in blocks(n)]
-        return Samples(V, Quasimatrix(space, np.hstack([to_coefficients(V, p) for p in parts])))
+        warn_if_unresolved(self, V)
+        return samples(self, V, n, seed)
 
     def smooth(self, F: Operator) -> Operator:
         """The smoothed operator S F Sᴴ, where the covariance is S Sᴴ.
@@ -92,28 +93,32 @@ class Process:
         root = self._root(require_operator(F).V)
         return root @ F @ root.H
 
-    def _root(self, V: Any) -> Operator:
+    def _root(self, V: WithGeometry) -> Operator:
         raise NotImplementedError
 
-    def _smoother(self, V: Any, weight: Weight, rule: Quadrature) -> Smoother:
-        raise NotImplementedError
+    def _smoothing(self, V: WithGeometry) -> Smoothing:
+        return Smoothing()
 
-    def _least_degree(self, V: Any) -> int:
-        """The quadrature degree that the smoother needs."""
-        return 0
 
-    def _length(self, V: Any) -> float:
-        """The length scale on this space, or 0 for white noise."""
-        return 0.0
+def _smoothing_of(process: Process, V: WithGeometry) -> Smoothing:
+    return process._smoothing(V)  # noqa: SLF001 (a hook, which is no part of the public classes)
 
-    def _warn_if_unresolved(self, V: Any) -> None:
-        length = self._length(V)
-        if length and length < (spacing := node_spacing(V)):
-            warn(
-                f"The mesh cannot resolve the length scale {length:.3g}: its nodes are about "
-                f"{spacing:.3g} apart, so the probes are nearly white noise. Refine the mesh, "
-                "or lengthen the scale."
-            )
+
+def warn_if_unresolved(process: Process, V: WithGeometry) -> None:
+    length = _smoothing_of(process, V).length
+    if length and length < (spacing := node_spacing(V)):
+        warn(
+            f"The mesh cannot resolve the length scale {length:.3g}: its nodes are about "
+            f"{spacing:.3g} apart, so the probes are nearly white noise. Refine the mesh, "
+            "or lengthen the scale."
+        )
+
+
+def samples(process: Process, V: WithGeometry, n: int, seed: int | None) -> Samples:
+    space, entropy = L2.of(V), (agreed_seed(V.comm, seed), 0)
+    sampler = MeshSampler(process, V, ONE, space, entropy, False, Team(V.comm))
+    parts = [mass_solver(V).solve(sampler.draw(range(n)[part]).array) for part in blocks(n)]
+    return Samples(V, Quasimatrix(space, np.hstack(parts)))
 
 
 @dataclass(frozen=True)
@@ -123,7 +128,7 @@ class WhiteNoise(Process):
     It is drawn cell by cell as a load (Croci, Giles, Rognes and Farrell, 2018), with no solve.
     """
 
-    def _root(self, V: Any) -> Operator:
+    def _root(self, V: WithGeometry) -> Operator:
         return Multiplication(1, V)
 
 
@@ -134,7 +139,7 @@ def require_process(name: str, process: Any) -> None:
         )
 
 
-def checked_length(length: float, mesh: Any) -> float:
+def checked_length(length: float, mesh: MeshGeometry) -> float:
     diameter = float(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
     if not 1e-12 * diameter < length <= 10 * diameter:
         raise InputError(
@@ -147,7 +152,7 @@ def checked_length(length: float, mesh: Any) -> float:
 class Samples(Sequence[Any]):
     """A quasimatrix whose items are Functions."""
 
-    def __init__(self, V: Any, block: Quasimatrix) -> None:
+    def __init__(self, V: WithGeometry, block: Quasimatrix) -> None:
         self._V, self._block = V, block
 
     def __len__(self) -> int:
@@ -171,21 +176,22 @@ class MeshSampler:
     def __init__(
         self,
         process: Process,
-        V: Any,
+        V: WithGeometry,
         weight: Weight,
         space: L2,
         entropy: tuple[int, ...],
         is_complex: bool,
         team: Team,
     ) -> None:
-        self.is_white, self.is_complex = not process._length(V), is_complex
-        self._process, self._V, self._weight, self._space = process, V, weight, space
+        self._smoothing = _smoothing_of(process, V)
+        self.is_white, self.is_complex = not self._smoothing.length, is_complex
+        self._V, self._weight, self._space = V, weight, space
         self._entropy, self._team = entropy, team
 
     @cached_property
     def _rule(self) -> Quadrature:
         V, weight = self._V, self._weight
-        degree = max(weight.then(weight).degree(V), self._process._least_degree(V))
+        degree = max(weight.then(weight).degree(V), self._smoothing.least_degree)
         return Quadrature(mesh_of(V), degree, V.value_size)
 
     @cached_property
@@ -203,7 +209,8 @@ class MeshSampler:
 
     @cached_property
     def _smoother(self) -> Smoother:
-        return self._process._smoother(self._V, self._weight, self._rule)
+        assert self._smoothing.smoother is not None
+        return self._smoothing.smoother(self._weight, self._rule)
 
     def _noise(self, indices: range) -> Iterator[Draw]:
         deviation = self._points[1]

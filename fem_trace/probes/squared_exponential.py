@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
+from firedrake import MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from scipy import ndimage
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
-from fem_trace.operators.algebra import Operator
+from fem_trace.operators.base import Operator
 from fem_trace.operators.integral import IntegralOperator
-from fem_trace.probes.process import Draw, Process, Smoother, checked_length
+from fem_trace.probes.process import Draw, Process, Smoother, Smoothing, checked_length
 from fem_trace.runtime.seeds import generator
 from fem_trace.spaces.l2 import bounding_box, mesh_of
 from fem_trace.spaces.quadrature import Quadrature
@@ -45,12 +47,12 @@ class SquaredExponential(Process):
     def __post_init__(self) -> None:
         object.__setattr__(self, "length_scale", real_number("length_scale", self.length_scale, 0))
 
-    def _length(self, V: Any) -> float:
+    def _smoothing(self, V: WithGeometry) -> Smoothing:
         checked_length(self.length_scale, mesh_of(V))
         self._grid(mesh_of(V))
-        return self.length_scale
+        return Smoothing(self.length_scale, smoother=partial(self._smoother, V))
 
-    def _grid(self, mesh: Any) -> tuple[Array, float, tuple[int, ...]]:
+    def _grid(self, mesh: MeshGeometry) -> tuple[Array, float, tuple[int, ...]]:
         """Its origin, step and shape."""
         (low, high), step = bounding_box(mesh), self.length_scale / _STEPS
         shape = tuple(math.ceil(side / step) + 2 * _MARGIN + 1 for side in high - low)
@@ -62,7 +64,7 @@ class SquaredExponential(Process):
             )
         return low - _MARGIN * step, step, shape
 
-    def _smoother(self, V: Any, weight: Weight, rule: Quadrature) -> Smoother:
+    def _smoother(self, V: WithGeometry, weight: Weight, rule: Quadrature) -> Smoother:
         mesh, to_load = mesh_of(V), rule.to(V, weight)
         origin, step, shape = self._grid(mesh)
         places, size = ((rule.points - origin) / step).T, math.prod(shape)
@@ -101,7 +103,7 @@ class SquaredExponential(Process):
 
         return smooth
 
-    def _root(self, V: Any) -> Operator:
+    def _root(self, V: WithGeometry) -> Operator:
         # Within a few ℓ of a boundary, its square falls short of the free-space covariance.
         length, dimension = (
             checked_length(self.length_scale, mesh_of(V)),

@@ -22,7 +22,7 @@ from fem_trace.core.quasimatrix import Array
 PATIENCE = 10.0
 
 
-def anywhere(comm: Any, condition: Any) -> bool:
+def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
     """Whether a condition holds on any rank."""
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
@@ -33,7 +33,7 @@ def alike(first: Array, second: Array) -> bool:
 
 
 @contextmanager
-def together(comm: Any) -> Iterator[None]:
+def together(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate on comm."""
     failure = None
     try:
@@ -45,7 +45,7 @@ def together(comm: Any) -> Iterator[None]:
 
 
 @contextmanager
-def user_code(comm: Any, name: str) -> Iterator[None]:
+def user_code(comm: MPI.Intracomm, name: str) -> Iterator[None]:
     """Like `together`, for a user's code that may itself communicate.
 
     The other ranks may then be waiting for the failed one inside that code, where no exception
@@ -75,14 +75,14 @@ def _side_key() -> int:
     return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: side.Free())
 
 
-def _side_channel(comm: Any) -> Any:
+def _side_channel(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A duplicate of `comm`, whose messages no collective call of the user's can match."""
     if comm.Get_attr(_side_key()) is None:
         comm.Set_attr(_side_key(), comm.Dup())
     return comm.Get_attr(_side_key())
 
 
-def _describe(error: Exception, name: str, comm: Any) -> tuple[type, str]:
+def _describe(error: Exception, name: str, comm: MPI.Intracomm) -> tuple[type, str]:
     """An error as its nearest well-known class and a message, which any rank can rebuild."""
     known = ("builtins", errors.__name__)
     bases = (base for base in type(error).__mro__ if base is not TraceError)
@@ -93,7 +93,7 @@ def _describe(error: Exception, name: str, comm: Any) -> tuple[type, str]:
     return kind, f"{name or 'A step'} failed{where}: {type(error).__name__}: {error}"
 
 
-def _raise_everywhere(comm: Any, failure: Exception | None, name: str) -> None:
+def _raise_everywhere(comm: MPI.Intracomm, failure: Exception | None, name: str) -> None:
     reports = comm.allgather(None if failure is None else _describe(failure, name, comm))
     kind, message = next(report for report in reports if report)
     if isinstance(failure, TraceError) and str(failure) == message:
@@ -112,7 +112,7 @@ class Team:
     not know of groups, and their number cannot change a result.
     """
 
-    def __init__(self, comm: Any, ensemble: Any = None) -> None:
+    def __init__(self, comm: MPI.Intracomm, ensemble: fd.Ensemble | None = None) -> None:
         if ensemble is not None and not isinstance(ensemble, fd.Ensemble):
             raise InputTypeError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}.")
         self.comm = comm
@@ -122,7 +122,7 @@ class Team:
         if ensemble and anywhere(self.world, MPI.Comm.Compare(comm, ensemble.comm) not in same):
             raise InputError("With ensemble=, build the mesh with comm=ensemble.comm.")
 
-    def require_same(self, mesh: Any, numbers: Array, *others: Any) -> None:
+    def require_same(self, mesh: fd.MeshGeometry, numbers: Array, *others: Any) -> None:
         """Refuse groups whose meshes, partitions, fingerprint `numbers` or `others` differ."""
         mine = (zlib.crc32(np.ascontiguousarray(mesh.coordinates.dat.data_ro).data), *others)
         reports = self.across.allgather((numbers, mine))

@@ -4,6 +4,7 @@ import secrets
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError
@@ -15,7 +16,7 @@ def generator(entropy: tuple[int, ...], rank: int = -1) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(key))
 
 
-def agreed_seed(comm: Any, seed: Any) -> int:
+def agreed_seed(comm: MPI.Intracomm, seed: Any) -> int:
     """The seed that every rank was given, or a fresh one."""
     if len({repr(item) for item in comm.allgather(seed)}) > 1:
         raise InputError("The ranks were given different seeds. Pass the same one on all.")

@@ -9,11 +9,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import petsctools
+import ufl
 from firedrake.petsc import PETSc
 
 from fem_trace.core.errors import SingularError, SolveError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.events import event
+from fem_trace.solvers.problem import Bcs, NullSpace
 from fem_trace.spaces.blocks import by_columns, set_values, through_dense, values_of
 
 SINGULAR = (
@@ -117,7 +119,12 @@ class FormBackend:
     """Firedrake's own solver, for geometric multigrid, field splits and Python preconditioners."""
 
     def __init__(
-        self, form: Any, bcs: Any, parameters: dict[str, Any], prefix: str | None, nullspace: Any
+        self,
+        form: ufl.Form,
+        bcs: Bcs,
+        parameters: dict[str, Any],
+        prefix: str | None,
+        nullspace: NullSpace,
     ) -> None:
         V = form.arguments()[0].function_space()
         self._load, self._solution = fd.Cofunction(V.dual()), fd.Function(V)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from scipy import linalg
 
 from fem_trace.core.errors import InputError
@@ -34,13 +33,16 @@ class Complement:
         return block - self._loads @ self.space.sum(gram(self.basis.array, block))
 
 
-def null_functions(V: Any, nullspace: Any) -> Array:
+def null_functions(
+    V: WithGeometry, nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
+) -> Array:
     """The functions that span a Firedrake null space, as columns."""
     columns = []
     for index, basis in enumerate(nullspace):
         if not isinstance(basis, fd.VectorSpaceBasis):
             continue
-        for vector in [*basis._vecs, *[None] * basis._constant]:
+        # Firedrake shows a basis only as a PETSc null space, without its function spaces.
+        for vector in [*basis._vecs, *[None] * basis._constant]:  # noqa: SLF001
             function = fd.Function(V)
             part = function if basis is nullspace else function.sub(index)
             if vector is None:

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import petsctools
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.runtime.parallel import anywhere
-from fem_trace.spaces.l2 import check_space, mesh_of
+from fem_trace.spaces.l2 import check_space, mesh_of, require_same_space
 from fem_trace.spaces.regions import check_boundary_tags, check_measure_tags
 from fem_trace.spaces.scalars import COMPLEX, Pair
+
+Bcs: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC] | None
+NullSpace: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
+# Where PETSc is real, a complex form is a pair (real part, imaginary part).
+BilinearForm: TypeAlias = ufl.Form | tuple[ufl.Form, ufl.Form]
 
 
 class Problem:
@@ -23,19 +29,20 @@ class Problem:
 
     def __init__(
         self,
-        form: Any,
-        bcs: Any = None,
+        form: BilinearForm,
+        bcs: Bcs = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
-        nullspace: Any = None,
+        nullspace: NullSpace = None,
     ) -> None:
-        self.forms = form.forms() if isinstance(form, Pair) else [form]
-        for part in self.forms:
-            self.V = _space_of(part)
+        self.forms = Pair(*form).forms() if isinstance(form, tuple) and len(form) == 2 else [form]
+        self.V, *others = (_space_of(part) for part in self.forms)
+        for V in others:
+            require_same_space(self.V, V, "The two parts of the form")
         self.bcs = _boundary_conditions(bcs, self.V)
         if not isinstance(solver_parameters, Mapping | None):
             raise InputTypeError(f"solver_parameters must be a dict, not {solver_parameters!r}.")
-        if not isinstance(nullspace, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
+        if not isinstance(nullspace, NullSpace):
             raise InputTypeError(
                 "nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not "
                 f"{type(nullspace).__name__}."
@@ -54,7 +61,7 @@ class Problem:
                 )
 
 
-def _space_of(form: Any) -> Any:
+def _space_of(form: ufl.Form) -> WithGeometry:
     remedy = "Write it with one TrialFunction and one TestFunction, as in inner(u, v) * dx."
     if not isinstance(form, ufl.Form):
         hint = " Is the measure missing?" if isinstance(form, ufl.core.expr.Expr) else ""
@@ -81,7 +88,7 @@ def _space_of(form: Any) -> Any:
     return trial
 
 
-def _boundary_conditions(bcs: Any, V: Any) -> list[Any]:
+def _boundary_conditions(bcs: Bcs, V: WithGeometry) -> list[fd.DirichletBC]:
     bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     for bc in bcs:
         if not isinstance(bc, fd.DirichletBC):

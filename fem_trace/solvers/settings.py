@@ -6,6 +6,8 @@ from functools import cache
 from typing import Any
 
 import petsctools
+from firedrake import MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from fem_trace.core.errors import InputError, warn
@@ -25,7 +27,7 @@ def _fallback_package() -> str:
     return package
 
 
-def direct_parameters(mesh: Any, symmetric: bool) -> dict[str, Any]:
+def direct_parameters(mesh: MeshGeometry, symmetric: bool) -> dict[str, Any]:
     """The fastest factorization that is valid and installed."""
     if has_mumps():
         return {
@@ -46,7 +48,7 @@ def direct_parameters(mesh: Any, symmetric: bool) -> dict[str, Any]:
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
 
 
-def auxiliary_parameters(V: Any, preconditioner: str) -> dict[str, Any]:
+def auxiliary_parameters(V: WithGeometry, preconditioner: str) -> dict[str, Any]:
     """For our own positive definite systems: a factorization, or CG where that would not fit."""
     if V.subspaces[0].mesh().topological_dimension < 3 or V.dim() <= 50_000:
         return {}
@@ -62,7 +64,7 @@ def given_parameters(parameters: dict[str, Any], prefix: str | None) -> dict[str
     return parameters | {key[len(prefix) :]: v for key, v in database if key.startswith(prefix)}
 
 
-def with_defaults(given: dict[str, Any], mesh: Any, symmetric: bool) -> dict[str, Any]:
+def with_defaults(given: dict[str, Any], mesh: MeshGeometry, symmetric: bool) -> dict[str, Any]:
     """Complete the options as Firedrake does, but with MUMPS for a factorization left open."""
     if given.get("mat_type") in ("matfree", "nest") or not is_direct(
         given | {"ksp_type": "preonly"}

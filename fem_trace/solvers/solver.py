@@ -6,6 +6,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from fem_trace.core.errors import InputError, SingularError, SolveError
@@ -186,14 +188,14 @@ class Solver:
         self.accuracy = max(3 * error, 1e-14)
 
 
-def auxiliary_solver(form: Any, V: Any, preconditioner: str, **options: Any) -> Solver:
+def auxiliary_solver(
+    form: ufl.Form, V: WithGeometry, preconditioner: str, **options: Any
+) -> Solver:
     """A solver for one of our own positive definite forms on V."""
     if options.get("solver_parameters") is None:
         options["solver_parameters"] = settings.auxiliary_parameters(V, preconditioner)
     return Solver(Pencil(Problem(form, **options)))
 
 
-def to_coefficients(V: Any, load: Array) -> Array:
-    """M⁻¹ · load."""
-    solver = cached(V, "inverse mass", (), lambda: auxiliary_solver(ONE.mass_form(V), V, "jacobi"))
-    return solver.solve(load)
+def mass_solver(V: WithGeometry) -> Solver:
+    return cached(V, "inverse mass", (), lambda: auxiliary_solver(ONE.mass_form(V), V, "jacobi"))

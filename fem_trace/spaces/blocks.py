@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from fem_trace.core.quasimatrix import Array
@@ -37,18 +38,18 @@ def multiply(matrix: PETSc.Mat, block: Array, real: bool = True) -> Array:
     return in_parts(lambda part: through_dense(matrix.matMult, matrix, part), block, real)
 
 
-def values_of(function: Any) -> Array:
+def values_of(function: fd.Function | fd.Cofunction) -> Array:
     """This rank's unknowns of a Function or Cofunction, in the order of an assembled matrix."""
     with function.dat.vec_ro as vector:
         return vector.array_r.copy()
 
 
-def set_values(function: Any, values: Array) -> None:
+def set_values(function: fd.Function | fd.Cofunction, values: Array) -> None:
     with function.dat.vec_wo as vector:
         vector.array[:] = values
 
 
-def to_function(V: Any, values: Array) -> fd.Function:
+def to_function(V: WithGeometry, values: Array) -> fd.Function:
     if not COMPLEX and anywhere(V.comm, values.imag.any()):
         require_complex("A complex Function", "Take the operator's trace, which needs none")
     function = fd.Function(V)

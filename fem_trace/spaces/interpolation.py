@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
@@ -23,7 +24,7 @@ def point_search() -> Any:
 class Interpolation:
     """P from `source` to `target`. A node of the target outside the source's mesh gets zero."""
 
-    def __init__(self, source: Any, target: Any) -> None:
+    def __init__(self, source: WithGeometry, target: WithGeometry) -> None:
         shapes = [[part.value_shape for part in V.subspaces] for V in (source, target)]
         if shapes[0] != shapes[1]:
             raise InputError(f"The levels hold fields of different shapes, {shapes}. Use one.")
@@ -40,7 +41,7 @@ class Interpolation:
         return np.vstack([multiply(m, part) for m, part in zip(matrices, parts, strict=True)])
 
 
-def _matrix(source: Any, target: Any) -> PETSc.Mat:
+def _matrix(source: WithGeometry, target: WithGeometry) -> PETSc.Mat:
     (hierarchy, level), (other, next_level) = get_level(source.mesh()), get_level(target.mesh())
     consecutive = hierarchy is not None and hierarchy is other and level + 1 == next_level
     if consecutive and hierarchy.refinements_per_level == 1:

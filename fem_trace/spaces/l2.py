@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -28,7 +29,7 @@ _REFUSED = {"Real", "HDiv Trace", "Quadrature", "Boundary Quadrature"}
 _CACHE_SIZE = 12
 
 
-def check_space(V: Any) -> None:
+def check_space(V: WithGeometry) -> None:
     """Refuse anything but a space of square-integrable fields on the cells of one mesh."""
     if not isinstance(V, WithGeometry):
         raise InputTypeError(f"V must be a Firedrake function space, not {type(V).__name__}.")
@@ -46,7 +47,7 @@ def check_space(V: Any) -> None:
             raise InputError("A VertexOnlyMesh is not supported: it has no cells to integrate on.")
 
 
-def require_continuous(V: Any, user: str, scalar: bool = False) -> None:
+def require_continuous(V: WithGeometry, user: str, scalar: bool = False) -> None:
     check_space(V)
     continuous = all(part.ufl_element().sobolev_space <= fd.H1 for part in V.subspaces)
     if not continuous or (scalar and V.value_shape):
@@ -56,11 +57,20 @@ def require_continuous(V: Any, user: str, scalar: bool = False) -> None:
         )
 
 
-def mesh_of(V: Any) -> Any:
+def require_same_space(V: WithGeometry, W: WithGeometry, subject: str) -> None:
+    if V != W:
+        meshes = "different meshes" if V.mesh() != W.mesh() else "one mesh"
+        raise InputError(
+            f"{subject} lie on different spaces: {V.ufl_element()} and {W.ufl_element()}, on "
+            f"{meshes}. Build both on the same function space."
+        )
+
+
+def mesh_of(V: WithGeometry) -> fd.MeshGeometry:
     return V.subspaces[0].mesh()
 
 
-def cached(V: Any, key: Any, sources: tuple[Any, ...], compute: Callable[[], T]) -> T:
+def cached(V: WithGeometry, key: Any, sources: tuple[Any, ...], compute: Callable[[], T]) -> T:
     """A value that operators on V share, while the mesh and the UFL `sources` stay as they are.
 
     The cache lives and dies with V, and keeps the most recent few.
@@ -72,7 +82,7 @@ def cached(V: Any, key: Any, sources: tuple[Any, ...], compute: Callable[[], T])
     return watched.get(compute)
 
 
-def assemble_matrix(form: Any, **options: Any) -> PETSc.Mat:
+def assemble_matrix(form: ufl.Form, **options: Any) -> PETSc.Mat:
     with event("Assemble"):
         matrix = fd.assemble(form, mat_type="aij", **options).petscmat
     if not math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
@@ -82,12 +92,12 @@ def assemble_matrix(form: Any, **options: Any) -> PETSc.Mat:
     return matrix
 
 
-def volume(mesh: Any, weight: Weight = ONE, degree: int | None = None) -> float:
+def volume(mesh: fd.MeshGeometry, weight: Weight = ONE, degree: int | None = None) -> float:
     """The integral of a scalar weight."""
     return float(fd.assemble(weight.times(fd.as_ufl(1.0)) * weight.measure(mesh, degree)).real)
 
 
-def bounding_box(mesh: Any) -> Array:
+def bounding_box(mesh: fd.MeshGeometry) -> Array:
     """The least and the greatest coordinates, as two rows."""
     points = mesh.coordinates.dat.data_ro.real.reshape(-1, mesh.geometric_dimension)
     box = np.array([points.min(0, initial=np.inf), -points.max(0, initial=-np.inf)])
@@ -102,7 +112,7 @@ class L2:
     rank. `restrict` and `extend` convert from and to blocks on all of V.
     """
 
-    def __init__(self, V: Any, weight: Weight) -> None:
+    def __init__(self, V: WithGeometry, weight: Weight) -> None:
         self.comm = V.comm
         self.matrix = assemble_matrix(weight.mass_form(V))
         start, stop = self.matrix.getOwnershipRange()
@@ -122,7 +132,7 @@ class L2:
         self.rows = range(*self.matrix.getOwnershipRange())
 
     @staticmethod
-    def of(V: Any, weight: Weight = ONE) -> L2:
+    def of(V: WithGeometry, weight: Weight = ONE) -> L2:
         return cached(V, ("mass", weight), weight.factors, lambda: L2(V, weight))
 
     def to_load(self, coefficients: Array) -> Array:
@@ -156,12 +166,14 @@ def _submatrix(matrix: PETSc.Mat, rows: Array) -> PETSc.Mat:
     return matrix.createSubMatrix(indices, indices)
 
 
-def lagrange_degree(V: Any) -> int:
+def lagrange_degree(V: WithGeometry) -> int:
     """The lowest degree of the complete polynomials in the parts of V, and at least 1."""
     return max(min(int(np.min(part.ufl_element().embedded_subdegree)) for part in V.subspaces), 1)
 
 
-def cell_means(mesh: Any, weight: Weight, degree: int | None = None) -> tuple[Array, Array]:
+def cell_means(
+    mesh: fd.MeshGeometry, weight: Weight, degree: int | None = None
+) -> tuple[Array, Array]:
     """The size of each of this rank's cells, and the mean of a scalar weight over it."""
     test = fd.conj(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)))
     volumes, integrals = (
@@ -172,7 +184,7 @@ def cell_means(mesh: Any, weight: Weight, degree: int | None = None) -> tuple[Ar
     return boxes ** (1 / dimension), integrals / volumes
 
 
-def node_spacing(V: Any, region: Weight = ONE) -> float:
+def node_spacing(V: WithGeometry, region: Weight = ONE) -> float:
     """The typical distance between nodes: the cell size, averaged over a region, per degree."""
     mesh = mesh_of(V)
     sizes, inside = cell_means(mesh, region)

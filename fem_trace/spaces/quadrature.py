@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +10,17 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.spaces.blocks import by_columns, set_values, values_of
 from fem_trace.spaces.l2 import mesh_of
-from fem_trace.spaces.scalars import in_parts, is_native
+from fem_trace.spaces.scalars import in_parts
 from fem_trace.spaces.weights import ONE, Weight
 
 
-def shaped(field: Any, shape: tuple[int, ...]) -> Any:
+def shaped(field: Expr, shape: tuple[int, ...]) -> Expr:
     """The components of a UFL field, rearranged."""
     if field.ufl_shape == shape:
         return field
@@ -27,7 +30,7 @@ def shaped(field: Any, shape: tuple[int, ...]) -> Any:
     return fd.as_tensor(components.reshape(shape).tolist()) if shape else components[0]
 
 
-def stacked(scalars: Any, components: int) -> Any:
+def stacked(scalars: WithGeometry, components: int) -> WithGeometry:
     """A space with several copies of a scalar one."""
     if components == 1:
         return scalars
@@ -37,7 +40,9 @@ def stacked(scalars: Any, components: int) -> Any:
 class Transfer:
     """The loads ∫ weight · f · conj(v) on one space, of fields f in another. No matrix is held."""
 
-    def __init__(self, source: Any, target: Any, degree: int, weight: Weight) -> None:
+    def __init__(
+        self, source: WithGeometry, target: WithGeometry, degree: int, weight: Weight
+    ) -> None:
         self._field, self._load = fd.Function(source), fd.Cofunction(target.dual())
         field = weight.times(shaped(self._field, target.value_shape))
         integrand = fd.inner(field, fd.TestFunction(target))
@@ -47,18 +52,18 @@ class Transfer:
     def column(self, values: Array, nodes: Any = slice(None)) -> Array:
         """The load of a field with these values at some nodes, which must always be the same."""
 
-        def load(part: Array) -> Array:
+        def write(part: Array) -> None:
             data = self._field.dat.data_wo
             data[nodes] = part.reshape(-1, *data.shape[1:])
-            return values_of(self._assembler.assemble(tensor=self._load))
 
-        if not is_native(values):
-            return load(values.real) + 1j * load(values.imag)
-        return load(values).real if self._real and np.isrealobj(values) else load(values)
+        return self._loads(write, values.reshape(-1, 1))[:, 0]
 
     def __call__(self, block: Array) -> Array:
+        return self._loads(lambda values: set_values(self._field, values), block)
+
+    def _loads(self, write: Callable[[Array], None], block: Array) -> Array:
         def load(values: Array) -> Array:
-            set_values(self._field, values)
+            write(values)
             return values_of(self._assembler.assemble(tensor=self._load))
 
         return in_parts(lambda part: by_columns(load, part), block, self._real)
@@ -67,7 +72,7 @@ class Transfer:
 class Quadrature:
     """The quadrature points of this rank's cells. A field has `components` values at each."""
 
-    def __init__(self, mesh: Any, degree: int, components: int) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, degree: int, components: int) -> None:
         cell = mesh.ufl_cell()
         if cell.cellname == "hexahedron":
             # Firedrake has no Quadrature element there. This one has its nodes at the same points.
@@ -94,5 +99,5 @@ class Quadrature:
         moments = fd.assemble(fd.inner(position, test) * fd.dx(self.mesh, degree=self.degree))
         return values_of(moments).real.reshape(-1, dimension) / weights[:, None]
 
-    def to(self, V: Any, weight: Weight = ONE) -> Transfer:
+    def to(self, V: WithGeometry, weight: Weight = ONE) -> Transfer:
         return Transfer(self.space, V, self.degree, weight)

@@ -1,6 +1,7 @@
 """Regions by tag. A tag that the mesh lacks is refused: Firedrake would take it as empty."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -11,8 +12,10 @@ from fem_trace.meshes import cell_tags
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.weights import Weight
 
+Cells: TypeAlias = int | str | Sequence[int | str]
 
-def region_weight(mesh: Any, cells: Any) -> Weight:
+
+def region_weight(mesh: fd.MeshGeometry, cells: Cells) -> Weight:
     """The indicator of some cell tags or group names."""
     tags = Weight(cells=tuple(sorted(cell_tags(mesh, cells))))
     if not _tags_overlap(mesh):
@@ -26,7 +29,7 @@ def region_weight(mesh: Any, cells: Any) -> Weight:
     return Weight((indicator,))
 
 
-def _tags_overlap(mesh: Any) -> bool:
+def _tags_overlap(mesh: fd.MeshGeometry) -> bool:
     plex, counts = mesh.topology_dm, np.zeros(mesh.topology_dm.getChart()[1], int)
     for tag in plex.getLabelIdIS("Cell Sets").indices if plex.hasLabel("Cell Sets") else ():
         if plex.getStratumSize("Cell Sets", tag):
@@ -34,7 +37,7 @@ def _tags_overlap(mesh: Any) -> bool:
     return anywhere(mesh.comm, (counts[slice(*plex.getHeightStratum(0))] > 1).any())
 
 
-def _require_facets(mesh: Any, tags: Any, user: str) -> None:
+def _require_facets(mesh: fd.MeshGeometry, tags: Any, user: str) -> None:
     wanted = [tag for tag in _flat(tags) if not isinstance(tag, str)]
     if not wanted:
         return
@@ -56,11 +59,11 @@ def _flat(tags: Any) -> list[Any]:
     return [tags]
 
 
-def check_boundary_tags(bc: Any) -> None:
+def check_boundary_tags(bc: fd.DirichletBC) -> None:
     _require_facets(bc.function_space().mesh(), bc.sub_domain, "A boundary condition")
 
 
-def check_measure_tags(mesh: Any, form: ufl.Form) -> None:
+def check_measure_tags(mesh: fd.MeshGeometry, form: ufl.Form) -> None:
     for integral in form.integrals():
         tags = [tag for tag in _flat(integral.subdomain_id()) if not isinstance(tag, str)]
         if integral.integral_type() != "cell":

@@ -19,7 +19,7 @@ class Watched(Generic[T]):
     It compares checksums, which unlike version counters also see a write through an old view.
     """
 
-    def __init__(self, mesh: Any, sources: Iterable[Any]) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, sources: Iterable[Any]) -> None:
         self._mesh = mesh
         self._inputs = [
             item for source in sources for item in extract_type(source, (fd.Function, fd.Constant))

@@ -7,8 +7,10 @@ from typing import Any
 
 import firedrake as fd
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.core.expr import Expr
 
 # UFL's estimate for a transcendental weight can be very high. This many degrees are granted.
 _MAX_EXTRA_DEGREE = 12
@@ -21,7 +23,7 @@ class Weight:
     No cell of the mesh may have two tags: see `region_weight`.
     """
 
-    factors: tuple[Any, ...] = ()
+    factors: tuple[Expr, ...] = ()
     cells: tuple[int, ...] | None = None
 
     def __bool__(self) -> bool:
@@ -34,20 +36,20 @@ class Weight:
         shared = tuple(tag for tag in self.cells if tag in later.cells)
         return Weight(factors, shared) if shared else Weight((fd.Constant(0.0),))
 
-    def times(self, field: Any) -> Any:
+    def times(self, field: Expr) -> Expr:
         for factor in self.factors:
             field = factor * field
         return field
 
-    def measure(self, mesh: Any, degree: int | None) -> ufl.Measure:
+    def measure(self, mesh: fd.MeshGeometry, degree: int | None) -> ufl.Measure:
         return fd.dx(self.cells or "everywhere", domain=mesh, degree=degree)
 
-    def mass_form(self, V: Any) -> ufl.Form:
+    def mass_form(self, V: WithGeometry) -> ufl.Form:
         """(u, v) ↦ ∫ weight · u · conj(v)."""
         integrand = fd.inner(self.times(fd.TrialFunction(V)), fd.TestFunction(V))
         return integrand * self.measure(V.mesh().unique(), self.degree(V))
 
-    def degree(self, V: Any) -> int:
+    def degree(self, V: WithGeometry) -> int:
         """The quadrature degree of `mass_form`, which white noise must share to be unbiased."""
         u, v = fd.TrialFunction(V), fd.TestFunction(V)
         plain, weighted = (

@@ -19,9 +19,10 @@ from fem_trace.core.operator import BlockOperator
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.run import Run
 from fem_trace.estimators.xtrace import XTrace
-from fem_trace.plans.binding import Bound, Shared
+from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job
 from fem_trace.runtime.seeds import generator
+from fem_trace.runtime.sharing import Shared
 from fem_trace.spaces.interpolation import Interpolation
 from fem_trace.spaces.l2 import L2
 
@@ -83,8 +84,7 @@ class _TwoLevels(BlockOperator):
 
     @property
     def solves(self) -> int:  # type: ignore[override]
-        atoms = {id(atom): atom for bound in self._used for atom in bound.atoms}
-        return sum(atom._solves for atom in atoms.values())
+        return sum(bound.solves for bound in self._used)
 
     @property
     def accuracy(self) -> float:  # type: ignore[override]

@@ -7,10 +7,9 @@ import numpy as np
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.operators.algebra import Operator
-from fem_trace.plans.binding import require_operator
+from fem_trace.operators.base import Operator, require_operator
 from fem_trace.probes.matern import Matern
-from fem_trace.probes.process import Process, require_process
+from fem_trace.probes.process import Process, require_process, warn_if_unresolved
 from fem_trace.studies.levels import MAX_LEVELS
 from fem_trace.studies.refinement import run_study
 from fem_trace.studies.result import ConvergenceStudy
@@ -53,5 +52,5 @@ def length_scale_study(
         )
     processes = [process(scale) for scale in scales]
     require_process("What process returns", processes[-1])
-    processes[-1]._warn_if_unresolved(V)
+    warn_if_unresolved(processes[-1], V)
     return run_study(lambda i, _: processes[i].smooth(F), "length scale", scales, V.comm, options)

@@ -8,10 +8,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.operators.algebra import Operator
-from fem_trace.plans.binding import require_operator
+from fem_trace.operators.base import Operator, require_operator
 from fem_trace.runtime.parallel import user_code
 from fem_trace.spaces.l2 import volume
 
@@ -67,7 +67,7 @@ class Levels:
         return len(self._items)
 
     @property
-    def comm(self) -> Any:
+    def comm(self) -> MPI.Intracomm:
         """The communicator of the meshes, which for degrees only an operator can tell."""
         if self.parameter == "h":
             return self._items[0].comm
@@ -75,7 +75,7 @@ class Levels:
             self._operators[0] = require_operator(self._build(self._items[0]), "What build returns")
         return self._operators[0].V.comm
 
-    def operator(self, level: int, comm: Any) -> Operator:
+    def operator(self, level: int, comm: MPI.Intracomm) -> Operator:
         """Build the operator of the next level. An error is raised on all of `comm`."""
         with user_code(comm, "build"):
             built = self._operators.pop(level, None) or self._build(self._items[level])

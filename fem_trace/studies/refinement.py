@@ -7,13 +7,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 from fem_trace.analysis.formulas import determinant_formula
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.run import warn_of
-from fem_trace.operators.algebra import Operator
-from fem_trace.plans.binding import Bound
+from fem_trace.operators.base import Operator
+from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.studies.coupling import Coupling
 from fem_trace.studies.extrapolation import extrapolate
@@ -60,7 +62,7 @@ def run_study(
     operator: Callable[[int, Any], Operator],
     parameter: str,
     sizes: Sequence[float],
-    comm: Any,
+    comm: MPI.Intracomm,
     keywords: dict[str, Any],
 ) -> ConvergenceStudy:
     """Work through the levels, holding two at a time."""
@@ -110,7 +112,7 @@ class _Study:
         job = self._job.part(f"level {len(self.estimates)}")
         self._request.warn_if_unresolved(F.V)
         fine = self._each.bind(F, job)
-        request = self._each.but(method="exact") if self._is_exact(F, job) else self._each
+        request = self._each.but(method="exact") if self._is_exact(fine, job) else self._each
         if self._coarse is None:
             estimate = request.estimate(fine, job)
         else:
@@ -131,13 +133,13 @@ class _Study:
         self._unknowns.append(F.V.dim())
         self._coarse = fine
 
-    def _is_exact(self, F: Operator, job: Job) -> bool:
+    def _is_exact(self, level: Bound, job: Job) -> bool:
         """Whether this level, like all before it, is to be computed without sampling."""
         options = self._request.options
         if options.method != "auto" or not options.adaptive or self._request.smooth:
             return options.method == "exact"
         so_far = all(estimate.method == "exact" for estimate in self.estimates)
-        return so_far and determinant_formula(F, job) is not None
+        return so_far and determinant_formula(level.plan, job) is not None
 
     def _difference(self, pair: Coupling, job: Job) -> Estimate:
         options, runs = self._each.options, pair.runs(self._each, job, len(self.estimates))

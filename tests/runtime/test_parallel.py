@@ -15,11 +15,6 @@ def weighted(V):
     return W @ laplace_inverse(V) @ W
 
 
-def squared(mesh):
-    G = laplace_inverse(FunctionSpace(mesh, "CG", 2))
-    return G.H @ G
-
-
 @pytest.mark.parallel([2, 3])
 def test_distributed_mesh_gives_the_serial_trace():
     def operators(comm):

@@ -12,11 +12,6 @@ def inverse(mesh, degree=2):
     return laplace_inverse(FunctionSpace(mesh, "CG", degree))
 
 
-def squared(mesh, degree=2):
-    G = inverse(mesh, degree)
-    return G.H @ G
-
-
 @pytest.fixture(scope="module")
 def hierarchy():
     return MeshHierarchy(UnitSquareMesh(8, 8), 3)

@@ -1,19 +1,27 @@
-"""The trace of a spectral filter over a list of energies."""
+"""The density of states: the trace of a spectral filter over a list of energies."""
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from numpy.typing import ArrayLike
 
+from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.analysis.request import Request
+from fem_trace.core.checks import real_number
+from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate, quantile
 from fem_trace.core.quasimatrix import Array, blocks, gram
 from fem_trace.core.storage import decode, encode
 from fem_trace.estimators.hutchinson import Hutchinson
-from fem_trace.estimators.rational import SharedPoles
+from fem_trace.estimators.rational import MAX_ENERGIES, SharedPoles
+from fem_trace.estimators.run import warn_of
 from fem_trace.estimators.sweeps import (
     EXACT_RTOL,
     determinant_sweep,
@@ -21,15 +29,76 @@ from fem_trace.estimators.sweeps import (
     reference_sizes,
 )
 from fem_trace.operators.spectral_filter import SpectralFilter
+from fem_trace.plans.links import Filter
+from fem_trace.probes.process import MeshSampler
 from fem_trace.runtime.checkpoint import as_array, from_array
-from fem_trace.runtime.job import Job
+from fem_trace.runtime.job import Job, start_job
 from fem_trace.solvers.determinant import Determinant, has_determinant
+from fem_trace.spaces.l2 import L2, mesh_of, volume
 
 # Up to this many unknowns, determinants are so cheap that they always get full accuracy.
 _CHEAP = 10_000
 
 
-class Sweep:
+class Density:
+    """A checked request for the density of states of a form.
+
+    `options` are those of `trace`, and `problem` the keywords of `SpectralFilter`.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        energies: ArrayLike,
+        sigma: float,
+        order: int,
+        options: dict[str, Any],
+        **problem: Any,
+    ) -> None:
+        self._request, self._surroundings = Request.parse(options)
+        self.energies, self.sigma = _energies(energies), real_number("sigma", sigma, 0)
+        self._energy = fd.Constant(self.energies.max())
+        self._window = SpectralFilter(a, self._energy, self.sigma, order, **problem)
+        self._order = int(order)
+
+    def run(self) -> DensityOfStates:
+        request, V = self._request, self._window.V
+        request.warn_if_unresolved(V)
+        distinct, places = np.unique(self.energies, return_inverse=True)
+        checksum = f"{len(distinct)} with checksum {zlib.crc32(distinct.data)}"
+        with start_job(V.comm, "density of states", *self._surroundings) as job:
+            sweep = _Sweep(self._window, self._energy, request, job)
+            request.claim(sweep.bound, job, energies=checksum, sigma=self.sigma, order=self._order)
+            found = sweep.over(distinct)
+        worst = max(range(len(found)), key=lambda i: (not found[i].converged, abs(found[i].bias)))
+        warn_of(found[worst], request.options, f"The density of states at {distinct[worst]:g}")
+        return DensityOfStates(
+            energies=self.energies,
+            sigma=self.sigma,
+            order=self._order,
+            solves=sweep.solves,
+            factorizations=sweep.factorizations,
+            seed=job.seed,
+            settings=request.settings,
+            estimates=[found[place] for place in places],
+        )
+
+
+def _energies(energies: ArrayLike) -> Array:
+    try:
+        points = np.atleast_1d(energies)
+    except ValueError:
+        points = np.array([None])
+    if points.dtype.kind not in "iuf" or points.ndim != 1 or not np.isfinite(points).all():
+        raise InputError("energies must be a finite real number, or a list of them.")
+    if not 0 < len(points) <= MAX_ENERGIES:
+        raise InputError(
+            f"energies must hold from 1 to {MAX_ENERGIES:,} numbers, not {len(points):,}."
+        )
+    return points.astype(float)
+
+
+class _Sweep:
     """tr(window) / volume, as the Constant `energy` of the window takes some values.
 
     Attributes
@@ -39,23 +108,28 @@ class Sweep:
     """
 
     def __init__(
-        self, window: SpectralFilter, energy: fd.Constant, volume: float, request: Request, job: Job
+        self, window: SpectralFilter, energy: fd.Constant, request: Request, job: Job
     ) -> None:
-        self._window, self._energy, self._volume = window, energy, volume
-        self._request, self._job = request, job
-        self.bound = request.bind(window / volume, job)
+        self._energy, self._volume = energy, volume(mesh_of(window.V))
+        self._density, self._request, self._job = window / self._volume, request, job
+        self.bound = request.bind(self._density, job)
+        link = self.bound.plan.chains[0].links[0]
+        assert isinstance(link, Filter)
+        self._filter = link
         self.solves = self.factorizations = 0
 
     def over(self, energies: Array) -> list[Estimate]:
         """The estimate at each of some rising energies."""
         request, method = self._request, self._request.options.method
-        poles = SharedPoles(energies, self._window._window()[1], len(self._window._poles))
+        poles = SharedPoles(energies, self._filter.sigma, self._filter.order)
         plain = not request.smooth and request.sketch is None
         determinants = method == "exact" or (method == "auto" and plain)
-        if determinants and has_determinant(self._window._pencil()):
+        if determinants and has_determinant(self._filter.origin.pencil()):
             found = self._by_determinants(poles)
         elif plain and (method == "hutchinson" or (method == "auto" and len(energies) > 10)):
-            found = hutchinson_sweep(poles, _Forms(self), request.options, self._job.part("shared"))
+            probes = request.samplers(Hutchinson, self.bound, self._job)[1]
+            forms = _Forms(self._filter, self.bound.space, probes, self._volume)
+            found = hutchinson_sweep(poles, forms, request.options, self._job.part("shared"))
             self.solves = found[0].solves
         else:
             found = [self._at(index, energy) for index, energy in enumerate(energies)]
@@ -63,7 +137,7 @@ class Sweep:
         return [request.label(estimate, self._job) for estimate in found]
 
     def _by_determinants(self, poles: SharedPoles) -> list[Estimate]:
-        options, pencil, volume = self._request.options, self._window._pencil(), self._volume
+        options, pencil, volume = self._request.options, self._filter.origin.pencil(), self._volume
         precise = options.method == "exact" or pencil.unknowns <= _CHEAP
 
         def asked(sizes: Array) -> Array:
@@ -75,7 +149,7 @@ class Sweep:
             own = volume * asked(sizes / volume) * 2 / quantile(options.confidence, np.inf)
             return np.minimum(own, (EXACT_RTOL if precise else 1e-3) * sizes)
 
-        self._window._solvers.clear()
+        self._filter.origin.release()
         determinant = Determinant(pencil, above_axis=True)
         values, errors = determinant_sweep(
             poles, determinant, pencil.unknowns, tolerance, self._job
@@ -102,7 +176,7 @@ class Sweep:
             ):
                 return old
         self._energy.assign(energy)
-        estimate = self._request.estimate(self.bound, job)
+        estimate = self._request.estimate(self._request.bind(self._density, job), job)
         job.save({"estimate": as_array(encode(estimate))}, final=True)
         return estimate
 
@@ -110,9 +184,8 @@ class Sweep:
 class _Forms:
     """The `ResolventForms` of a sweep, over the volume. It holds one factor at a time."""
 
-    def __init__(self, sweep: Sweep) -> None:
-        self._window, self._volume, self._space = sweep._window, sweep._volume, sweep.bound.space
-        self._probes = sweep._request.samplers(Hutchinson, sweep.bound, sweep._job)[1]
+    def __init__(self, link: Filter, space: L2, probes: MeshSampler, volume: float) -> None:
+        self._link, self._space, self._probes, self._volume = link, space, probes, volume
         # A quadratic form takes one solve a pole even if the probe is complex.
         self.is_complex = self._probes.is_complex = True
         self.unknowns, self.accuracy = self._space.dim / self._volume, 0.0
@@ -121,7 +194,7 @@ class _Forms:
         loads = [self._probes.draw(indices[part]).array for part in blocks(len(indices))]
 
         def forms(z: complex) -> list[Array]:
-            (solver,) = self._window._solvers_at([z], self._window._pole_tolerance)
+            (solver,) = self._link.origin.at([z], self._link.tolerance)
             self.accuracy = solver.accuracy
             return [
                 self._space.sum(gram(load, solver.solve(load))) / self._volume for load in loads

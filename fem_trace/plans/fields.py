@@ -1,15 +1,16 @@
-"""What passes from one operator to the next."""
+"""What passes from one link to the next."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.quasimatrix import Array
-from fem_trace.solvers.solver import to_coefficients
+from fem_trace.plans.passes import Pass
+from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.weights import ONE, Weight
 
@@ -22,11 +23,11 @@ class Fields:
     weights wait until something integrates against them.
     """
 
-    V: Any
+    V: WithGeometry
     terms: tuple[tuple[Weight | None, Array], ...]
 
     @classmethod
-    def of(cls, V: Any, block: Array, is_load: bool = False) -> Fields:
+    def of(cls, V: WithGeometry, block: Array, is_load: bool = False) -> Fields:
         return cls(V, ((None if is_load else ONE, block),))
 
     def __add__(self, other: Fields) -> Fields:
@@ -40,9 +41,9 @@ class Fields:
             return self
         return Fields(self.V, tuple((weight, factor * block) for weight, block in self.terms))
 
-    def weighted(self, factor: Weight) -> Fields:
+    def weighted(self, factor: Weight, run: Pass) -> Fields:
         terms = (
-            (factor, to_coefficients(self.V, block))
+            (factor, run.solve(mass_solver(self.V), block))
             if weight is None
             else (weight.then(factor), block)
             for weight, block in self.terms
@@ -52,11 +53,11 @@ class Fields:
     def load(self) -> Array:
         return reduce(np.add, (self._load(weight, block) for weight, block in self.terms))
 
-    def coefficients(self) -> Array:
+    def coefficients(self, run: Pass) -> Array:
         """The L² projection onto V."""
         blocks = [block for weight, block in self.terms if weight == ONE]
         if others := tuple(term for term in self.terms if term[0] != ONE):
-            blocks.append(to_coefficients(self.V, Fields(self.V, others).load()))
+            blocks.append(run.solve(mass_solver(self.V), Fields(self.V, others).load()))
         return reduce(np.add, blocks)
 
     def _load(self, weight: Weight | None, block: Array) -> Array:

@@ -1,0 +1,81 @@
+"""The weights at the ends of a plan, and the two halves of one that is Bᴴ m B."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+from fem_trace.plans.links import Link, Weighting
+from fem_trace.plans.plan import Chain, Plan
+from fem_trace.spaces.l2 import L2
+from fem_trace.spaces.weights import ONE, Weight
+
+
+def weight_of(links: Sequence[Link]) -> Weight:
+    """The weight of a product of weightings."""
+    weights = [link.weight for link in reversed(links) if isinstance(link, Weighting)]
+    return reduce(Weight.then, weights, ONE)
+
+
+def has_weighted_end(link: Link, end: int) -> bool:
+    """Whether some chain in it has a weight at its left (0) or right (−1) end."""
+    if isinstance(link, Plan):
+        return any(has_weighted_end(chain.links[end], end) for chain in link.chains)
+    return isinstance(link, Weighting)
+
+
+class Term(NamedTuple):
+    """number · left · core · right, where left and right are weightings."""
+
+    number: Any
+    left: tuple[Link, ...]
+    core: tuple[Link, ...]
+    right: tuple[Link, ...]
+
+
+def split_terms(chains: Sequence[Chain]) -> list[Term]:
+    """Some chains, multiplied out only as far as exposes their outer weights."""
+    terms = []
+    for chain in chains:
+        number, links = chain
+        inner = [index for index, link in enumerate(links) if not isinstance(link, Weighting)]
+        first, last = (inner[0], inner[-1]) if inner else (len(links), len(links) - 1)
+        ends = ((first, 0), (last, -1)) if inner else ()
+        hiding = next((index for index, end in ends if has_weighted_end(links[index], end)), None)
+        if hiding is None:
+            terms.append(Term(number, links[:first], links[first : last + 1], links[last + 1 :]))
+        else:
+            terms += split_terms(multiplied_out(chain, hiding))
+    return terms
+
+
+def multiplied_out(chain: Chain, index: int) -> list[Chain]:
+    """One chain for each term of the sum that is link `index`."""
+    before, inner, after = chain.links[:index], chain.links[index], chain.links[index + 1 :]
+    assert isinstance(inner, Plan)
+    return [Chain(own, before + links + after).times(chain.number) for own, links in inner.chains]
+
+
+class Half(NamedTuple):
+    """number · Bᴴ m B, whose quadratic form needs only B. `between` has m as its inner product."""
+
+    number: Any
+    plan: Plan
+    between: L2
+
+
+def find_half(plan: Plan) -> Half | None:
+    chain, *others = plan.chains
+    links = chain.links
+    middle, odd = divmod(len(links), 2)
+    if others or not chain.mirrored or (odd and not isinstance(links[middle], Weighting)):
+        return None
+    start = middle + odd
+    while start < len(links) and isinstance(links[start], Weighting):
+        start += 1
+    if start == len(links) or has_weighted_end(links[start], 0):
+        return None
+    half = Plan.of(*links[start:])
+    between = weight_of(links[len(links) - start : start])
+    return Half(chain.number, half, L2.of(half.codomain, between))

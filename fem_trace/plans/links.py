@@ -1,0 +1,308 @@
+"""The steps that a plan is made of: solves, weights, and opaque actions."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+
+from fem_trace.core.errors import InputTypeError, SolveError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.estimators.rational import rational_kernel
+from fem_trace.plans.fields import Fields
+from fem_trace.plans.passes import Pass
+from fem_trace.runtime.events import event
+from fem_trace.runtime.parallel import user_code
+from fem_trace.solvers.definiteness import is_positive
+from fem_trace.solvers.inverses import Inverses
+from fem_trace.solvers.solver import Solver
+from fem_trace.spaces.blocks import by_columns, set_values, values_of
+from fem_trace.spaces.kernel import Kernel
+from fem_trace.spaces.l2 import require_same_space
+from fem_trace.spaces.pointwise import Pointwise
+from fem_trace.spaces.scalars import COMPLEX, in_parts
+from fem_trace.spaces.weights import Weight
+
+
+class Link:
+    """A linear map from `domain` to `codomain`, or if `adjoint` the adjoint of one.
+
+    Attributes
+    ----------
+    sources : sequence
+        The UFL that it came from.
+    opaque : bool
+        Whether it runs a user's code, which may depend on anything.
+    """
+
+    def __init__(
+        self, origin: object, domain: WithGeometry, codomain: WithGeometry, sources: Sequence[Any]
+    ) -> None:
+        self.origin, self.domain, self.codomain, self.sources = origin, domain, codomain, sources
+        self.adjoint = False
+
+    opaque = False
+
+    @property
+    def H(self) -> Self:
+        other = copy.copy(self)
+        other.adjoint, other.domain, other.codomain = not self.adjoint, self.codomain, self.domain
+        return other
+
+    @property
+    def key(self) -> Hashable:
+        """Something that equal links share."""
+        return id(self.origin), self.adjoint and not self.hermitian
+
+    @property
+    def hermitian(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def positive(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def real(self) -> bool:
+        """Whether it is known to map real functions to real ones."""
+        return not COMPLEX
+
+    @property
+    def takes_complex(self) -> bool:
+        """Whether a complex function is valid input, and costs no more than a real one."""
+        return COMPLEX
+
+    @property
+    def accuracy(self) -> float:
+        """Its relative error, measured against the whole of its result."""
+        return 1e-14
+
+    def leaves(self) -> Iterator[Link]:
+        """The links in it that are not made of others."""
+        yield self
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        raise NotImplementedError
+
+
+class Weighting(Link):
+    """A pointwise weight. It waits in the `Fields` until something integrates against it."""
+
+    origin: Pointwise
+
+    def __init__(self, pointwise: Pointwise) -> None:
+        super().__init__(pointwise, pointwise.V, pointwise.V, pointwise.weight.factors)
+
+    @property
+    def weight(self) -> Weight:
+        return self.origin.adjoint if self.adjoint else self.origin.weight
+
+    @property
+    def key(self) -> Hashable:
+        return self.weight
+
+    @property
+    def hermitian(self) -> bool:
+        return self.origin.hermitian
+
+    @property
+    def positive(self) -> bool:
+        return self.origin.positive
+
+    @property
+    def real(self) -> bool:
+        return self.origin.real
+
+    @property
+    def takes_complex(self) -> bool:
+        return True
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        return fields.weighted(self.weight, run) if self.origin.weight else fields
+
+
+class Rational(Link):
+    """A rational function of the operator of a form, from loads to coefficients."""
+
+    origin: Inverses
+
+    def __init__(self, inverses: Inverses, tolerance: float) -> None:
+        problem = inverses.problem
+        super().__init__(inverses, problem.V, problem.V, problem.forms)
+        self.tolerance = tolerance
+        problem.require_homogeneous()
+
+
+class Solve(Rational):
+    """(A − zM)⁻¹."""
+
+    def __init__(self, inverses: Inverses, z: complex, tolerance: float) -> None:
+        super().__init__(inverses, tolerance)
+        self.z = z
+
+    def solver(self) -> Solver:
+        return self.origin.at([self.z], self.tolerance)[0]
+
+    @cached_property
+    def hermitian(self) -> bool:
+        return self.origin.pencil().hermitian and not self.z.imag
+
+    @property
+    def positive(self) -> bool:
+        if not self.hermitian:
+            return False
+        solver = self.solver()
+        if solver.positive is None:
+            solver.positive = is_positive(solver)
+        return solver.positive
+
+    @property
+    def real(self) -> bool:
+        return self.origin.pencil().real and not self.z.imag
+
+    @property
+    def takes_complex(self) -> bool:
+        return COMPLEX or not self.real
+
+    @property
+    def accuracy(self) -> float:
+        return self.solver().accuracy
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        result = run.solve(self.solver(), fields.load(), self.adjoint)
+        run.solves += result.shape[1]
+        return Fields.of(self.codomain, result)
+
+
+class Filter(Rational):
+    """Im Σ r_j (A − (energy + σ a_j) M)⁻¹ / π, for a Hermitian A."""
+
+    def __init__(
+        self, inverses: Inverses, energy: float, sigma: float, order: int, tolerance: float
+    ) -> None:
+        self.energy, self.sigma, self.order = energy, sigma, order
+        self._poles, self._residues = rational_kernel(order)
+        # The residues are large and cancel, so each solve must be tighter than the whole.
+        super().__init__(inverses, max(tolerance / np.abs(self._residues).sum(), 1e-13))
+
+    def _solvers(self) -> list[Solver]:
+        return self.origin.at(list(self.energy + self.sigma * self._poles), self.tolerance)
+
+    @property
+    def hermitian(self) -> bool:
+        return True
+
+    @property
+    def positive(self) -> bool:
+        return self.order <= 2
+
+    @property
+    def real(self) -> bool:
+        return self.origin.pencil().real
+
+    @property
+    def takes_complex(self) -> bool:
+        return not self.real
+
+    @property
+    def accuracy(self) -> float:
+        return float(np.abs(self._residues) @ [solver.accuracy for solver in self._solvers()])
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        load, solvers = fields.load(), self._solvers()
+
+        def combination(adjoint: bool) -> Any:
+            run.solves += len(solvers) * load.shape[1]
+            terms = zip(self._residues.conj() if adjoint else self._residues, solvers, strict=True)
+            return sum(residue * run.solve(solver, load, adjoint) for residue, solver in terms)
+
+        if self.real and np.isrealobj(load):
+            return Fields.of(self.codomain, combination(False).imag / np.pi)
+        return Fields.of(self.codomain, (combination(False) - combination(True)) / (2j * np.pi))
+
+
+class Integral(Link):
+    """A user's kernel, from coefficients to loads."""
+
+    origin: Kernel
+    opaque = True
+
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__(kernel, kernel.V, kernel.V, ())
+
+    @cached_property
+    def hermitian(self) -> bool:
+        return self.origin.hermitian
+
+    @property
+    def positive(self) -> bool:
+        return self.origin.positive
+
+    @property
+    def real(self) -> bool:
+        return self.origin.real
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        load = self.origin.load(fields.coefficients(run), self.adjoint)
+        return Fields.of(self.codomain, load, is_load=True)
+
+
+class Action(Link):
+    """A user's function and its adjoint, from coefficients to coefficients."""
+
+    opaque = True
+
+    def __init__(
+        self,
+        origin: object,
+        spaces: tuple[WithGeometry, WithGeometry],
+        functions: tuple[Callable[[fd.Function], Any], Callable[[fd.Function], Any]],
+        hermitian: bool,
+        positive: bool,
+    ) -> None:
+        super().__init__(origin, *spaces, ())
+        self._functions, self._hermitian, self._positive = functions, hermitian, positive
+
+    @property
+    def hermitian(self) -> bool:
+        return self._hermitian
+
+    @property
+    def positive(self) -> bool:
+        return self._positive
+
+    @property
+    def takes_complex(self) -> bool:
+        return False  # The user's code may be written for real fields.
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        function, argument = self._functions[self.adjoint], fd.Function(self.domain)
+
+        def on_column(values: Array) -> Array:
+            set_values(argument, values)
+            with event("Callable"), user_code(self.domain.comm, "The CallableOperator's function"):
+                return self._checked(function(argument))
+
+        def on_block(block: Array) -> Array:
+            return in_parts(lambda part: by_columns(on_column, part), block, real=False)
+
+        block = fields.coefficients(run)
+        run.solves += block.shape[1] * (1 if COMPLEX or np.isrealobj(block) else 2)
+        return Fields.of(self.codomain, run.call(on_block, block))
+
+    def _checked(self, result: Any) -> Array:
+        if not isinstance(result, fd.Function):
+            raise InputTypeError(
+                f"The CallableOperator's function returned {type(result).__name__}. Return a "
+                "Function: for a Cofunction, its riesz_representation()."
+            )
+        subject = "A CallableOperator and its result"
+        require_same_space(self.codomain, result.function_space(), subject)
+        if not all(np.isfinite(dat.data_ro).all() for dat in result.dat):
+            raise SolveError("The CallableOperator's function returned NaN or infinity. Check it.")
+        return values_of(result)

@@ -1,0 +1,69 @@
+"""From an operator's tree to its plan, by one rule for each kind of node.
+
+No other module looks inside an operator. The package takes its operators from here, so that
+the rules are in place before one is used.
+"""
+
+from __future__ import annotations
+
+from fem_trace.operators.base import Adjoint, Multiple, Operator, Product, Sum, lower
+from fem_trace.operators.callable import CallableOperator
+from fem_trace.operators.integral import IntegralOperator
+from fem_trace.operators.multiplication import Multiplication
+from fem_trace.operators.resolvent import Resolvent, SolutionOperator
+from fem_trace.operators.spectral_filter import SpectralFilter
+from fem_trace.plans.links import Action, Filter, Integral, Solve, Weighting
+from fem_trace.plans.plan import Plan
+
+__all__ = ["Operator", "SolutionOperator", "lower"]
+
+
+@lower.register
+def _adjoint(operator: Adjoint, tolerance: float) -> Plan:
+    return lower(operator.operator, tolerance).H
+
+
+@lower.register
+def _sum(operator: Sum, tolerance: float) -> Plan:
+    plans = [lower(term, tolerance) for term in operator.terms]
+    return plans[0].with_chains([chain for plan in plans for chain in plan.chains])
+
+
+@lower.register
+def _product(operator: Product, tolerance: float) -> Plan:
+    distinct = {id(factor): factor for factor in operator.factors}
+    plans = {key: lower(factor, tolerance) for key, factor in distinct.items()}
+    return Plan.of(*(plans[id(factor)] for factor in operator.factors))
+
+
+@lower.register
+def _multiple(operator: Multiple, tolerance: float) -> Plan:
+    plan, number = lower(operator.operator, tolerance), operator.number()
+    return plan.with_chains([chain.times(number) for chain in plan.chains])
+
+
+@lower.register
+def _multiplication(operator: Multiplication, tolerance: float) -> Plan:
+    return Plan.of(Weighting(operator._pointwise))
+
+
+@lower.register
+def _resolvent(operator: Resolvent, tolerance: float) -> Plan:
+    return Plan.of(Solve(operator._inverses, operator._z(), tolerance))
+
+
+@lower.register
+def _filter(operator: SpectralFilter, tolerance: float) -> Plan:
+    return Plan.of(Filter(operator._inverses, *operator._window(), operator._order, tolerance))
+
+
+@lower.register
+def _integral(operator: IntegralOperator, tolerance: float) -> Plan:
+    return Plan.of(Integral(operator._kernel))
+
+
+@lower.register
+def _callable(operator: CallableOperator, tolerance: float) -> Plan:
+    spaces = (operator.V, operator.V)
+    functions = (operator._forward, operator._backward or operator._forward)
+    return Plan.of(Action(operator, spaces, functions, operator._hermitian, operator._positive))

@@ -1,0 +1,122 @@
+"""A sum of numbers times chains of links, and what its shape says of it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
+
+from fem_trace.plans.fields import Fields
+from fem_trace.plans.links import Link
+from fem_trace.plans.passes import Pass
+from fem_trace.spaces.blocks import to_function, values_of
+
+
+class Chain(NamedTuple):
+    """A number times some links, of which the last acts first. With none it is the identity."""
+
+    number: Any
+    links: tuple[Link, ...]
+
+    @property
+    def H(self) -> Chain:
+        return Chain(self.number.conjugate(), tuple(link.H for link in reversed(self.links)))
+
+    @property
+    def key(self) -> Hashable:
+        return tuple(link.key for link in self.links)
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether the links are their own adjoint: Bᴴ B, or Bᴴ C B for a Hermitian C."""
+        return self.key == self.H.key
+
+    @property
+    def positive(self) -> bool:
+        middle, odd = divmod(len(self.links), 2)
+        if self.number.imag or self.number.real <= 0:
+            return not self.number
+        return self.mirrored and (not odd or self.links[middle].positive)
+
+    def times(self, number: Any) -> Chain:
+        # conj(c) · c may pick up an imaginary rounding error, which would hide that it is real.
+        both = self.number * number
+        return Chain(both if abs(both.imag) > 1e-15 * abs(both.real) else both.real, self.links)
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        for link in reversed(self.links):
+            fields = link.apply(fields, run)
+        return fields.scaled(self.number)
+
+
+class Plan(Link):
+    """What an operator means.
+
+    A sum within a product stays one link, itself a plan: multiplying out would repeat solves.
+    """
+
+    def __init__(
+        self, domain: WithGeometry, codomain: WithGeometry, chains: Sequence[Chain]
+    ) -> None:
+        super().__init__(None, domain, codomain, ())
+        self.chains = tuple(chains)
+
+    @staticmethod
+    def of(*links: Link) -> Plan:
+        """The product of some links. A plan of one chain among them is spliced in."""
+        chain = Chain(1.0, ())
+        for link in links:
+            inner = link.chains if isinstance(link, Plan) else ()
+            number, more = inner[0] if len(inner) == 1 else (1.0, (link,))
+            chain = Chain(chain.number, chain.links + more).times(number)
+        return Plan(links[-1].domain, links[0].codomain, [chain])
+
+    def with_chains(self, chains: Sequence[Chain]) -> Plan:
+        return Plan(self.domain, self.codomain, chains)
+
+    @cached_property
+    def H(self) -> Plan:  # type: ignore[override]
+        return Plan(self.codomain, self.domain, [chain.H for chain in self.chains])
+
+    @cached_property
+    def key(self) -> Hashable:
+        keys = Counter((chain.number, chain.key) for chain in self.chains if chain.number)
+        return frozenset(keys.items())
+
+    @cached_property
+    def hermitian(self) -> bool:
+        return self.domain == self.codomain and self.key == self.H.key
+
+    @cached_property
+    def positive(self) -> bool:
+        return self.domain == self.codomain and all(chain.positive for chain in self.chains)
+
+    @property
+    def real(self) -> bool:
+        links = (link for chain in self.chains for link in chain.links)
+        return not any(chain.number.imag for chain in self.chains) and all(k.real for k in links)
+
+    @property
+    def takes_complex(self) -> bool:
+        return all(link.takes_complex for link in self.leaves())
+
+    @property
+    def accuracy(self) -> float:
+        return sum(link.accuracy for link in self.leaves())
+
+    def leaves(self) -> Iterator[Link]:
+        """Each once, whether it is there as itself or as its adjoint."""
+        found = (leaf for chain in self.chains for link in chain.links for leaf in link.leaves())
+        yield from {id(leaf.origin): leaf for leaf in found}.values()
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        return reduce(Fields.__add__, (chain.apply(fields, run) for chain in self.chains))
+
+    def __call__(self, f: fd.Function) -> fd.Function:
+        run = Pass()
+        result = self.apply(Fields.of(self.domain, values_of(f)[:, None]), run)
+        return to_function(self.codomain, result.coefficients(run)[:, 0])

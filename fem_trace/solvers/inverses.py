@@ -1,0 +1,61 @@
+"""The solvers of a problem, kept from one use to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from fem_trace.core.errors import InputError
+from fem_trace.solvers.pencil import Pencil
+from fem_trace.solvers.problem import Problem
+from fem_trace.solvers.solver import Solver
+from fem_trace.spaces.l2 import mesh_of
+from fem_trace.spaces.watch import Watched
+
+
+class Inverses:
+    """(A − zM)⁻¹ at the shifts last asked for. Say if A must be `hermitian`."""
+
+    def __init__(self, problem: Problem, hermitian: bool = False) -> None:
+        self.problem, self._hermitian = problem, hermitian
+        self._assembly: Watched[Pencil] = Watched(mesh_of(problem.V), problem.forms)
+        self._solvers: list[Solver] = []
+        # So that bad input fails here, not at the first use.
+        problem.require_homogeneous()
+        self.pencil()
+
+    def pencil(self) -> Pencil:
+        """The matrices, assembled anew if their data have changed."""
+        return self._assembly.get(self._assemble)
+
+    def _assemble(self) -> Pencil:
+        self.release()
+        pencil = Pencil(self.problem)
+        if self._hermitian and not pencil.hermitian:
+            raise InputError(
+                "A spectral filter needs a Hermitian form, and this one is not. Check that its "
+                "potential is real and its first-order terms are symmetric, or use Resolvent."
+            )
+        return pencil
+
+    def release(self) -> None:
+        """Free the factors."""
+        self._solvers.clear()
+
+    def at(self, shifts: list[complex], tolerance: float) -> list[Solver]:
+        """A solver for each shift, reusing factors where it can and else their orderings."""
+        pencil, spare = self.pencil(), self._solvers
+        self._solvers = []  # A solver that fails part-way is not kept.
+
+        def take(z: complex, fits: Callable[[Solver, complex], bool]) -> Solver | None:
+            return next((spare.pop(i) for i, old in enumerate(spare) if fits(old, z)), None)
+
+        found = [take(z, lambda old, z: abs(old.z - z) <= 1e-14 * abs(z)) for z in shifts]
+        solvers = []
+        for z, solver in zip(shifts, found, strict=True):
+            if solver is None and (solver := take(z, Solver.can_shift)):
+                solver.shift(z)
+            solver = solver or Solver(pencil, z, tolerance)
+            solver.set_tolerance(tolerance)
+            solvers.append(solver)
+        self._solvers = list(solvers)
+        return solvers
