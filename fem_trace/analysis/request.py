@@ -5,21 +5,21 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
-import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.formulas import determinant_formula
-from fem_trace.core.errors import InputTypeError
+from fem_trace.core.errors import InputTypeError, warn
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.operator import BlockOperator
-from fem_trace.core.quasimatrix import Array, Quasimatrix
-from fem_trace.estimators.base import Estimator, require_finite
+from fem_trace.estimators.base import Estimator
 from fem_trace.estimators.exact import require_small
 from fem_trace.estimators.options import Options, choose_method, has_own_sketch
 from fem_trace.estimators.run import estimate_trace
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
+from fem_trace.plans.ends import vanishes
 from fem_trace.plans.lowering import lower
+from fem_trace.plans.plan import Plan
 from fem_trace.probes.matern import Matern
 from fem_trace.probes.process import (
     MeshSampler,
@@ -92,7 +92,7 @@ class Request:
         if job.groups == 1 and not job.saves:
             return
         with together(job.team.across):
-            numbers = _fingerprint(bound)
+            numbers = bound.fingerprint()
         job.team.require_same(mesh_of(bound.V), numbers, len(bound.space.rows), self.settings)
         settings |= {key: self.settings[key] for key in ("probes", "sketch", "max_sketch")}
         settings["layout of unknowns"] = bound.V.comm.allgather(len(bound.space.rows))
@@ -125,6 +125,7 @@ class Request:
         self.claim(bound, job)
         samplers, shared = self.samplers(method, bound, job), Shared(bound, job.team)
         estimate = estimate_trace(method, shared, *samplers, self.options, job, formula)
+        warn_of_bare_zero(estimate, bound.plan)
         return self.label(estimate, job)
 
     def label(self, estimate: Estimate, job: Job) -> Estimate:
@@ -133,10 +134,11 @@ class Request:
         )
 
 
-def _fingerprint(bound: Bound) -> Array:
-    """Two numbers of one size that tell operators apart, from one product with a fixed function."""
-    rng = np.random.default_rng(bound.V.comm.rank)
-    block = Quasimatrix(bound.space, rng.random((len(bound.space.rows), 1)))
-    result = bound.apply(block)
-    sizes = block.inner(block) * result.inner(result)
-    return require_finite(np.array([block.inner(result).item(), np.sqrt(sizes.item())]))
+def warn_of_bare_zero(estimate: Estimate, plan: Plan) -> None:
+    """Warn of 0 ± 0, unless the operator is zero as it is written."""
+    if not estimate.value and not estimate.stderr and not vanishes(plan):
+        warn(
+            "Every product with the operator gave exactly zero, so nothing shows the scale of the "
+            "error, and the trace may not be zero. Check that its weights overlap, that each is "
+            "nonzero on a whole cell, and that its size does not underflow."
+        )

@@ -147,7 +147,9 @@ def add_estimates(terms: Sequence[Estimate]) -> Estimate:
 
 def with_error(value: float | complex, error: float) -> str:
     """'value ± error', with two digits of the error and as many of the value as that allows."""
+    if not value:
+        return f"0 ± {error:.2g}"
     digits = 12
-    if value and 0 < error < math.inf:
+    if 0 < error < math.inf:
         digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     return f"{value:#.{min(max(digits, 2), 12)}g} ± {error:.2g}"

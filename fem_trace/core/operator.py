@@ -13,10 +13,12 @@ class BlockOperator(ABC):
     ----------
     hermitian, positive : bool
         Whether F is known to be self-adjoint in L², and positive semidefinite as well.
+    promised : bool
+        Whether those two may rest on a user's word.
     real_trace : bool
         Whether the trace is known to be real although F may not be Hermitian.
     accuracy : float
-        The relative error of one product.
+        The relative error of a product, as last measured.
     magnitude : float
         What that error is relative to, if F is a small difference of larger operators.
     solves : int
@@ -26,6 +28,7 @@ class BlockOperator(ABC):
     space: Space
     hermitian: bool = False
     positive: bool = False
+    promised: bool = True
     real_trace: bool = False
     accuracy: float = 1e-14
     magnitude: float = 0.0

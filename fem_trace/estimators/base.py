@@ -16,6 +16,7 @@ Residual = Callable[[Quasimatrix, Array, Array], Array]
 
 # A user's inner solves may be this loose. More asymmetry than this is a false claim.
 _ASYMMETRY = 1e-3
+_LARGEST = 1e130
 
 
 def require_finite(forms: Array) -> Array:
@@ -181,10 +182,15 @@ class Estimator:
     def _checked(self, forms: Array) -> Array:
         size = float(np.abs(require_finite(forms)).max())
         self.scale = max(self.scale, size)
+        if self.scale and not 1 / _LARGEST < self.scale < _LARGEST:
+            raise InputError(
+                f"The operator's size is about {self.scale:.0e}, and its variance would leave the "
+                f"range of floating point. Rescale it to within {1 / _LARGEST:g} and {_LARGEST:g}."
+            )
         self.noise = max(self.noise, self.operator.accuracy)
         if self.operator.hermitian and size:
             asymmetry = float(np.abs(forms - forms.conj().T).max()) / self.scale
-            if asymmetry > max(_ASYMMETRY, 100 * self.operator.accuracy):
+            if self.operator.promised and asymmetry > max(_ASYMMETRY, 100 * self.operator.accuracy):
                 raise InputError(
                     f"The operator is declared Hermitian or positive, but (f, Fg) and (Ff, g) "
                     f"differ by {asymmetry:.1e} of their size. Drop hermitian=True and "

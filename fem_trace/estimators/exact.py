@@ -45,8 +45,9 @@ class Exact(Estimator):
         result = self.operator.apply(Quasimatrix(space, units)).array
         diagonal = require_finite(space.sum(np.sum(units * result, axis=0)))
         self.total += diagonal.sum()
-        self.scale += np.abs(diagonal).sum()
-        self.noise = max(self.noise, self.operator.accuracy)
+        size = np.abs(diagonal).sum()
+        error, self.scale = self.floor + self.operator.accuracy * size, self.scale + size
+        self.noise = error / self.scale if self.scale else self.noise
         self.samples = self.products = indices.stop
         self.solves += self.operator.solves - solves
         return True

@@ -40,9 +40,10 @@ class Nystrom(Estimator):
         # The largest eigenvalue of a matrix of independent errors.
         noise = 2 * np.sqrt(len(values)) * self.noise * self.scale
         if values[0] < -max(100 * noise, 1e-11 * size):
+            remedy = "Drop positive=True, or use" if self.operator.promised else "Use"
             raise NotPositiveError(
-                f"{self.name} needs a positive operator, but (f, Ff) < 0 for some f. "
-                "Drop positive=True, or use method='xtrace'."
+                f"{self.name} needs a positive operator, but (f, Ff) < 0 for some f. {remedy} "
+                "method='xtrace'."
             )
         shift = max(np.finfo(float).eps * size, -4 * values[0])
         return vectors / np.sqrt(values + 2 * shift), 2 * shift

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import numpy as np
+
 from fem_trace.core.operator import BlockOperator
-from fem_trace.core.quasimatrix import Array, Quasimatrix
+from fem_trace.core.quasimatrix import Array, Quasimatrix, gram
+from fem_trace.estimators.base import require_finite
 from fem_trace.plans.ends import find_half, split_terms, weight_of
 from fem_trace.plans.fields import Fields
+from fem_trace.plans.gauge import Gauge
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
+from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.weights import ONE
 
@@ -45,6 +52,8 @@ class Bound(BlockOperator):
         self.hermitian = plan.hermitian and not self._rotated
         self.real_trace = plan.hermitian or plan.real
         self.takes_complex = plan.takes_complex
+        self.promised = any(link.opaque for link in plan.leaves())
+        self._gauge = Gauge(plan)
         self._half = find_half(self._core) if self.hermitian else None
 
     @property
@@ -53,28 +62,72 @@ class Bound(BlockOperator):
 
     @property
     def accuracy(self) -> float:  # type: ignore[override]
-        return self.plan.accuracy
+        return self._gauge.accuracy
 
-    def _through(self, plan: Plan, block: Array, is_load: bool) -> Array:
-        run = Pass()
-        result = plan.apply(Fields.of(self.V, block, is_load), run).coefficients(run)
+    def _through(self, plan: Plan, is_load: bool) -> Callable[[Array, Pass], Array]:
+        return lambda block, run: plan.apply(Fields.of(self.V, block, is_load), run).coefficients(
+            run
+        )
+
+    def _counted(self, act: Callable[[Array, Pass], Array], block: Array) -> Array:
+        result = act(block, run := Pass(self._gauge.extra))
         self.solves += run.solves
         return result
 
-    def kernel(self, load: Array) -> Array:
-        """The coefficients of K · load, both on all of V."""
-        return self._through(self._core, load, True)
+    def kernel(self, block: Array, is_load: bool = True, gauged: bool = True) -> Array:
+        """The coefficients of K · block, both on all of V.
 
-    def kernel_image(self, load: Array) -> Array:
+        Only probes should be `gauged`: a basis may hold directions whose image is all rounding.
+        """
+        act, space = self._through(self._core, is_load), self.space
+        if not gauged:
+            return self._counted(act, block)
+
+        def compare(result: Array, mix: Array, error: Array) -> Array:
+            loads = Quasimatrix(space, space.restrict(block), is_load).as_load().array
+            result, error = space.restrict(result), space.restrict(error)
+            forms = np.abs(space.sum(np.vecdot(loads.T, result.T)))
+            both = np.column_stack([error, result[:, forms.argmax()]])
+            pair = Quasimatrix(space, both / (column_norms(space.comm, both).max() or 1))
+            norms = np.sqrt(np.abs(pair.inner(pair).diagonal()))
+            return np.array(
+                [(_trace_error(space.sum(gram(loads, error)), mix), forms.max()), norms]
+            )
+
+        result, solves = self._gauge.apply(f"whole {is_load}", act, block, compare)
+        self.solves += solves
+        return result
+
+    def kernel_image(self, load: Array, gauged: bool = True) -> Array:
         """The `image` of a load on all of V, if the operator has halves."""
         assert self._half is not None
-        return self._half.between.restrict(self._through(self._half.plan, load, True))
+        act, between = self._through(self._half.plan, True), self._half.between
+        if not gauged:
+            return between.restrict(self._counted(act, load))
 
-    def apply(self, block: Quasimatrix) -> Quasimatrix:
-        if not self.weight:
-            return Quasimatrix(self.space, self._through(self._core, block.array, block.is_load))
-        result = self.kernel(self.space.extend(block.as_load().array))
+        def compare(result: Array, mix: Array, error: Array) -> Array:
+            image, wrong = (Quasimatrix(between, between.restrict(a)) for a in (result, error))
+            size = 2 * _trace_error(image.inner(wrong), mix) + abs(wrong.inner(wrong).item())
+            return np.array([(size, np.abs(image[:4].inner(image[:4])).max())])
+
+        result, solves = self._gauge.apply("half", act, load, compare)
+        self.solves += solves
+        return between.restrict(result)
+
+    def apply(self, block: Quasimatrix, gauged: bool = True) -> Quasimatrix:
+        block = block.as_load() if self.weight else block
+        result = self.kernel(self.space.extend(block.array), block.is_load, gauged)
         return Quasimatrix(self.space, self.space.restrict(result))
+
+    def fingerprint(self) -> Array:
+        """Two numbers of one size that tell operators apart, from one product."""
+        rng = np.random.default_rng(self.V.comm.rank)
+        block = Quasimatrix(self.space, rng.random((len(self.space.rows), 1)))
+        act = self._through(self._core, bool(self.weight))
+        given = self.space.extend((block.as_load() if self.weight else block).array)
+        result = Quasimatrix(self.space, self.space.restrict(act(given, Pass())))
+        sizes = block.inner(block) * result.inner(result)
+        return require_finite(np.array([block.inner(result).item(), np.sqrt(sizes.item())]))
 
     @property
     def half_rows(self) -> int | None:
@@ -83,11 +136,19 @@ class Bound(BlockOperator):
 
     def image(self, block: Quasimatrix) -> Array:
         if self._half is None:
-            return super().image(block)
-        return self.kernel_image(self.space.extend(block.as_load().array))
+            return self.apply(block, gauged=block.is_load).array
+        return self.kernel_image(self.space.extend(block.as_load().array), gauged=block.is_load)
 
     def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
         if self._half is None:
             return super().form(left, left_image, right_image)
         number, _, between = self._half
         return number * Quasimatrix(between, left_image).inner(Quasimatrix(between, right_image))
+
+
+def _trace_error(overlaps: Array, mix: Array) -> float:
+    """The error of a quadratic form, from the probes' inner products with a mixture's error.
+
+    Their mixture samples the mean error, with a deviation of about their own size.
+    """
+    return float(abs(np.vdot(mix, overlaps)) + 2 * np.abs(overlaps).mean())

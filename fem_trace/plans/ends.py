@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from functools import reduce
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from fem_trace.plans.links import Link, Weighting
@@ -55,6 +57,23 @@ def multiplied_out(chain: Chain, index: int) -> list[Chain]:
     before, inner, after = chain.links[:index], chain.links[index], chain.links[index + 1 :]
     assert isinstance(inner, Plan)
     return [Chain(own, before + links + after).times(chain.number) for own, links in inner.chains]
+
+
+def vanishes(plan: Plan) -> bool:
+    """Whether the trace is zero as written, by a zero factor, disjoint tags or equal terms."""
+    totals: dict[Hashable, complex] = defaultdict(complex)
+    for chain in plan.chains:
+        if not _has_zero_factor(chain):
+            totals[chain.key] += chain.number
+    return not any(totals.values())
+
+
+def _has_zero_factor(chain: Chain) -> bool:
+    if any(isinstance(link, Plan) and vanishes(link) for link in chain.links):
+        return True
+    # Twice round, so that the weights at the two ends meet.
+    groups = groupby(2 * chain.links, lambda link: isinstance(link, Weighting))
+    return any(weight_of(list(group)).is_zero for weighted, group in groups if weighted)
 
 
 class Half(NamedTuple):

@@ -293,7 +293,7 @@ class Action(Link):
 
         block = fields.coefficients(run)
         run.solves += block.shape[1] * (1 if COMPLEX or np.isrealobj(block) else 2)
-        return Fields.of(self.codomain, run.call(on_block, block))
+        return Fields.of(self.codomain, run.call(on_block, block, self.domain.comm))
 
     def _checked(self, result: Any) -> Array:
         if not isinstance(result, fd.Function):

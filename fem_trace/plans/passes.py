@@ -1,22 +1,109 @@
-"""One application of a plan, through which all its solves and calls go."""
+"""One application of a plan, through which all its solves and calls go.
+
+A `Recording` notes what each step leaves undone of one mixture of a block's columns. Its `Replay`
+sends those leftovers down the same plan, and so yields the error of that mixture at the far end.
+"""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 
+import numpy as np
+from mpi4py import MPI
+
+from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.solvers.solver import Solver
+from fem_trace.spaces.blocks import column_norms
+
+Function = Callable[[Array], Array]
+
+# A callable's defect from linearity: what may be rounding, and what cannot be loose solves.
+_ROUNDING, _NONLINEAR = 1e-10, 0.05
 
 
 class Pass:
-    """It counts in `solves` the PDE solves that the operator asks for."""
+    """It gives each solve `extra` steps of refinement, and counts in `solves` those of the plan."""
 
-    def __init__(self) -> None:
-        self.solves = 0
+    def __init__(self, extra: int = 0) -> None:
+        self.extra, self.solves = extra, 0
 
     def solve(self, solver: Solver, load: Array, adjoint: bool = False) -> Array:
-        return solver.solve(load, adjoint)
+        return solver.solve(load, adjoint, self.extra)
 
-    def call(self, function: Callable[[Array], Array], block: Array) -> Array:
+    def call(self, function: Function, block: Array, comm: MPI.Intracomm) -> Array:
         """Apply a user's function, which should be linear."""
         return function(block)
+
+
+class Recording(Pass):
+    """A pass over a block of `count` columns.
+
+    Attributes
+    ----------
+    mix : array
+        The mixture, as a unit column. Its signs alternate, so that an offset cannot hide in it.
+    inexact : bool
+        Whether any solver was iterative, or a factor that needs refinement.
+    """
+
+    def __init__(self, extra: int, count: int) -> None:
+        super().__init__(extra)
+        self.mix = -((-1.0) ** np.arange(count))[:, None] / np.sqrt(count)
+        self.leftovers: deque[tuple[Array, Array]] = deque()
+        self.inexact = False
+
+    def solve(self, solver: Solver, load: Array, adjoint: bool = False) -> Array:
+        result = super().solve(solver, load, adjoint)
+        mixed = result @ self.mix
+        self.leftovers.append((solver.residual(load @ self.mix, mixed, adjoint), mixed))
+        self.inexact |= not solver.exact
+        return result
+
+    def call(self, function: Function, block: Array, comm: MPI.Intracomm) -> Array:
+        result, mixed = function(block), block @ self.mix
+        defect = function(mixed) - result @ self.mix
+        self.leftovers.append((defect, mixed))
+        wrong, whole = column_norms(comm, defect)[0], column_norms(comm, result).max()
+        if wrong > _ROUNDING * whole:
+            # A solver that starts from its last solution also maps zero to something, but less
+            # each time.
+            first, second = function(np.zeros((len(block), 2))).T[:, :, None]
+            offset, change = column_norms(comm, np.hstack([first, first - second]))
+            if offset > wrong / 4 and change < 1e-3 * offset:
+                raise InputError(
+                    "The CallableOperator's function is affine, not linear: it maps zero to a "
+                    "function that is not zero, so it has no trace. Make its boundary data, "
+                    "sources and initial state zero, or subtract its result for zero."
+                )
+        if wrong > _NONLINEAR * whole:
+            raise InputError(
+                f"The CallableOperator's function is not linear: F(f + g) and F(f) + F(g) differ "
+                f"by {wrong / (whole or wrong):.0e} of their size. Linearize it, let it keep no "
+                "state from one call to the next, and tighten any solves in it."
+            )
+        return result
+
+
+class Replay(Pass):
+    """Applied to one column of zeros, it gives what the recorded mixture lacks."""
+
+    def __init__(self, recording: Recording) -> None:
+        super().__init__()
+        self._leftovers = recording.leftovers
+        self._rng = np.random.default_rng(0)
+
+    def solve(self, solver: Solver, load: Array, adjoint: bool = False) -> Array:
+        residual, solution = self._leftovers.popleft()
+        # Equal solves make equal errors, but a difference of them still rounds.
+        rounding = np.finfo(float).eps * self._rng.normal()
+        return solver.solve(load + residual, adjoint) + rounding * solution
+
+    def call(self, function: Function, block: Array, comm: MPI.Intracomm) -> Array:
+        defect, given = self._leftovers.popleft()
+        small, usual = column_norms(comm, np.hstack([block, given]))
+        if small <= _ROUNDING * usual / 1000:
+            return defect
+        scale = (usual or small) / small  # The user's tolerances may be absolute.
+        return defect + function(scale * block) / scale

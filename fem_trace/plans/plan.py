@@ -62,8 +62,10 @@ class Plan(Link):
     def __init__(
         self, domain: WithGeometry, codomain: WithGeometry, chains: Sequence[Chain]
     ) -> None:
-        super().__init__(None, domain, codomain, ())
         self.chains = tuple(chains)
+        links = {id(link): link for chain in chains for link in chain.links}.values()
+        sources = {id(source): source for link in links for source in link.sources}
+        super().__init__(None, domain, codomain, list(sources.values()))
 
     @staticmethod
     def of(*links: Link) -> Plan:

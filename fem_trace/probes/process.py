@@ -21,7 +21,7 @@ from fem_trace.runtime.parallel import Team
 from fem_trace.runtime.seeds import agreed_seed, generator
 from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.blocks import to_function
-from fem_trace.spaces.l2 import L2, bounding_box, check_space, mesh_of, node_spacing
+from fem_trace.spaces.l2 import L2, bounding_box, check_space, node_spacing
 from fem_trace.spaces.quadrature import Quadrature, Transfer
 from fem_trace.spaces.weights import ONE, Weight
 
@@ -192,7 +192,7 @@ class MeshSampler:
     def _rule(self) -> Quadrature:
         V, weight = self._V, self._weight
         degree = max(weight.then(weight).degree(V), self._smoothing.least_degree)
-        return Quadrature(mesh_of(V), degree, V.value_size)
+        return Quadrature(V, degree, weight)
 
     @cached_property
     def _points(self) -> tuple[Any, Array]:

@@ -27,9 +27,9 @@ def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
 
-def alike(first: Array, second: Array) -> bool:
+def alike(first: Array, second: Array, accuracy: float = 0.0) -> bool:
     """Whether two fingerprints of an operator agree as far as its solves can."""
-    return bool(np.abs(first - second).max() <= 1e-7 * np.abs(first).max())
+    return bool(np.abs(first - second).max() <= max(accuracy, 1e-7) * np.abs(first).max())
 
 
 @contextmanager

@@ -15,7 +15,7 @@ class Shared(BlockOperator):
     def __init__(self, operator: BlockOperator, team: Team) -> None:
         self._operator, self._team, self.space = operator, team, operator.space
         self.hermitian, self.real_trace = operator.hermitian, operator.real_trace
-        self.magnitude = operator.magnitude
+        self.magnitude, self.promised = operator.magnitude, operator.promised
 
     @property
     def positive(self) -> bool:  # type: ignore[override]

@@ -7,6 +7,10 @@ from fem_trace.solvers.backends import MatrixBackend
 from fem_trace.solvers.pencil import Pencil, System
 from fem_trace.spaces.l2 import mesh_of
 
+# Printing, orderings, memory and threads. The user's other options, such as low-rank factors and
+# static or null pivots, can change a determinant, and no refinement could mend that.
+_HARMLESS = [f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 13, 14, 16, 23, 28, 29)]
+
 
 def has_determinant(pencil: Pencil) -> bool:
     """Whether the user's options allow a factorization, and MUMPS is there to make it."""
@@ -31,7 +35,7 @@ class Determinant:
             # The imaginary part is definite, so no pivot can vanish: skip pivoting and scaling.
             parameters |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_8": 0, "mat_mumps_icntl_12": 1}
         given = settings.given_parameters(problem.parameters, problem.prefix)
-        parameters |= {key: value for key, value in given.items() if key.startswith("mat_mumps")}
+        parameters |= {key: given[key] for key in _HARMLESS if key in given}
         # Compute the determinant, and drop the factors as they are made.
         parameters |= {"mat_mumps_icntl_33": 1, "mat_mumps_icntl_31": 1}
         self._backend = MatrixBackend(self._system.matrix, parameters, None)

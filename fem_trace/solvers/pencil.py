@@ -54,23 +54,22 @@ class Pencil:
         block[self.constrained] = 0
         return block
 
-    def times(self, block: Array, z: complex = 0) -> Array:
-        """(A − zM) · block."""
-        result = multiply(self.parts[0], block, real=False)
-        for part in self.parts[1:]:
-            result = result + 1j * multiply(part, block)
+    def times(self, block: Array, z: complex = 0, adjoint: bool = False) -> Array:
+        """(A − zM) · block, or its adjoint's."""
+        result = self._product(block, adjoint and not self.hermitian)
+        z = z.conjugate() if adjoint else z
         return result - z * multiply(self.mass, block) if z else result
+
+    def _product(self, block: Array, adjoint: bool) -> Array:
+        result = multiply(self.parts[0], block, False, adjoint)
+        for part in self.parts[1:]:
+            result = result + (-1j if adjoint else 1j) * multiply(part, block, adjoint=adjoint)
+        return result
 
     def _symmetries(self) -> tuple[bool, bool, bool]:
         """Compare A with Aᵀ on real vectors, each row of each part against its own size."""
         block = self.random(3)
-        forward, backward = self.times(block), np.zeros(block.shape, complex)
-        for part, unit in zip(self.parts, (1, 1j), strict=False):
-            source, target = part.createVecs()
-            for column in range(block.shape[1]):
-                source.array[:] = block[:, column]
-                part.multTranspose(source, target)
-                backward[:, column] += unit * target.array_r
+        forward, backward = self._product(block, False), self._product(block, True).conj()
         rounding = 1e-13 * np.abs(forward).max(axis=1, keepdims=True)
 
         def equal(first: Array, second: Array) -> bool:

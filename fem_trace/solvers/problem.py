@@ -16,7 +16,7 @@ from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.l2 import check_space, mesh_of, require_same_space
 from fem_trace.spaces.regions import check_boundary_tags, check_measure_tags
-from fem_trace.spaces.scalars import COMPLEX, Pair
+from fem_trace.spaces.scalars import COMPLEX, Pair, require_compilable
 
 Bcs: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC] | None
 NullSpace: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
@@ -78,6 +78,7 @@ def _space_of(form: ufl.Form) -> WithGeometry:
     if test != trial:
         raise InputError("The form's trial and test functions lie in different spaces. Use one.")
     check_space(trial)
+    require_compilable("The form", form)
     try:
         for integral in preprocess_form(form, COMPLEX).integrals():
             check_integrand_arity(integral.integrand(), arguments, COMPLEX)

@@ -18,12 +18,14 @@ from fem_trace.solvers.backends import SINGULAR, FormBackend, MatrixBackend
 from fem_trace.solvers.nullspace import Complement, annihilates, null_functions, pins
 from fem_trace.solvers.pencil import Pencil, System
 from fem_trace.solvers.problem import Problem
+from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import L2, cached, mesh_of
 from fem_trace.spaces.scalars import COMPLEX, require_complex
 from fem_trace.spaces.weights import ONE
 
-# A factorization whose solutions have a larger relative error stands for a singular matrix.
+# A solve that is stable and yet has a larger relative error stands for a singular matrix.
 _SINGULAR_ERROR = 1e-4
+_MAX_STEPS = 30
 
 
 class Solver:
@@ -32,7 +34,9 @@ class Solver:
     Attributes
     ----------
     accuracy : float
-        The measured relative error of a solve.
+        The measured relative error of a solve, against the whole of its solution.
+    steps : int
+        The steps of iterative refinement that every solve needs, as with an inexact factor.
     positive : bool or None
         Whether the matrix is positive, once someone has found out.
     """
@@ -93,6 +97,11 @@ class Solver:
         return self.pencil.hermitian and not self.z.imag
 
     @property
+    def exact(self) -> bool:
+        """Whether it is a factorization whose only error is rounding."""
+        return self.direct and not self.steps
+
+    @property
     def matrix(self) -> PETSc.Mat:
         return self._system.matrix
 
@@ -101,7 +110,7 @@ class Solver:
 
     def shift(self, z: complex) -> None:
         """Move to a z that `can_shift` allows, keeping the ordering."""
-        self.z, self.accuracy = complex(z), np.inf
+        self.z, self.accuracy, self.steps = complex(z), np.inf, 0
         self.positive: bool | None = None
         self._system.shift(z)
         if isinstance(self._backends[0], FormBackend):
@@ -124,7 +133,23 @@ class Solver:
             self._tolerance = rtol
             self._measure()
 
-    def solve(self, load: Array, adjoint: bool = False) -> Array:
+    def solve(self, load: Array, adjoint: bool = False, extra: int = 0) -> Array:
+        """The solutions for a block of loads, with `extra` more steps of refinement."""
+        result = self._once(load, adjoint)
+        for _ in range(self.steps + extra):
+            result = result + self._once(self.residual(load, result, adjoint), adjoint)
+        return result
+
+    def residual(self, load: Array, solution: Array, adjoint: bool = False) -> Array:
+        """What `solution` leaves of the part of `load` that has one."""
+        null = self._null if adjoint else self._left_null
+        image = self.pencil.times(solution, self.z, adjoint)
+        image = image.real if self.real and np.isrealobj(solution) else image
+        rest = (null.of_loads(load) if null else load) - image
+        rest[self.pencil.constrained] = 0
+        return rest
+
+    def _once(self, load: Array, adjoint: bool) -> Array:
         first, last = (self._null, self._left_null) if adjoint else (self._left_null, self._null)
         result = self._solve(first.of_loads(load) if first else load, adjoint)
         return last.of_functions(result) if last else result
@@ -136,7 +161,11 @@ class Solver:
             load[constrained] = 0
 
         def through(solve: Any, block: Array) -> Array:
-            return self._system.doubling.solve(solve, block, self.real)
+            if self.exact:
+                return self._system.doubling.solve(solve, block, self.real)
+            # Absolute thresholds and single precision must not meet the units of the problem.
+            sizes = 2.0 ** np.frexp(column_norms(self.pencil.comm, block))[1].clip(-1000, 1000)
+            return self._system.doubling.solve(solve, block / sizes, self.real) * sizes
 
         if not adjoint or self.hermitian:
             return through(forward.solve, load)
@@ -160,32 +189,60 @@ class Solver:
         matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
 
     def _measure(self) -> None:
-        """Find the error of a solve from one step of iterative refinement.
+        """Find by iterative refinement the error of a solve, and the steps that it needs.
 
-        A singular matrix seldom gives an exactly zero pivot, but it cannot hide from this.
+        A singular matrix seldom gives an exactly zero pivot, but it cannot hide from this: either
+        the corrections or the residual will not shrink. The loads are a block, as in use, because
+        MUMPS treats a single one differently.
         """
-        for backend in self._backends if self._tolerance else ():
-            backend.ksp.setTolerances(rtol=self._tolerance)
-        load = self.pencil.random(1)
-        solution = self.solve(load)
-        residual = load - self.pencil.times(solution, self.z)
+        for backend in () if self.direct else self._backends:
+            rtol, atol = backend.ksp.getTolerances()[:2]
+            # A probe's size is arbitrary, so an absolute tolerance can only be a relative one.
+            backend.ksp.setTolerances(self._tolerance or max(rtol, min(atol, 1e-9)), 0.0)
+        one_step = self._backends[0].ksp.getType() == "preonly"
+        goal = settings.DEFAULT_TOLERANCE if one_step else 0.01
 
         def ratio(small: Array, large: Array) -> float:
-            top, bottom = self.pencil.comm.allreduce(np.sum(np.abs([small, large]) ** 2, (1, 2)))
-            return float(np.sqrt(top / bottom)) if bottom else 0.0
+            top, bottom = (column_norms(self.pencil.comm, item).max() for item in (small, large))
+            return float(top / bottom) if bottom else float(bool(top))
 
-        # A factorization's residual is as random as the load, so a tiny one tells the error.
-        error = ratio(residual, load)
-        if not (self.direct and error < 1e-11):
-            error = ratio(self.solve(residual), solution)
-        if self.direct and not error < _SINGULAR_ERROR:
+        load, self.steps = self.pencil.random(2), 0
+        solution, errors, unmet = self._once(load, False), list[float](), np.inf
+        while True:
+            residual = self.residual(load, solution)
+            # A factorization's residual is as random as the load, so a tiny one tells the error.
+            if self.direct and not errors and (error := ratio(residual, load)) < 1e-11:
+                self.accuracy = max(3 * error, 1e-14)
+                return
+            correction = self._once(residual, False)
+            errors.append(error := ratio(correction, solution))
+            # The terms that cancel in the residual, from the solution with scrambled signs.
+            terms = np.abs(self.pencil.times(solution * load[:, ::-1], self.z))
+            excess = np.maximum(np.abs(residual) - 1e-10 * terms.max(1, keepdims=True), 0)
+            stable, before, unmet = ratio(residual, terms) < 1e-13, unmet, ratio(excess, load)
+            if unmet < 1e-3 and (error <= goal or stable):
+                break
+            stuck = len(errors) > 1 and not (
+                error < errors[-2] / 2 if error > goal else unmet < 0.9 * before
+            )
+            if stuck or len(errors) > _MAX_STEPS:
+                break
+            solution = solution + correction
+
+        self.steps = next((i for i, e in enumerate(errors) if e <= goal), len(errors) - 1)
+        if self.direct and stable and not error < _SINGULAR_ERROR:
             raise SingularError(SINGULAR)
-        if not error < 0.05:
+        if (
+            not unmet < 1e-3 and error < _SINGULAR_ERROR
+        ):  # The solver sets a part of the load aside.
+            raise SingularError(SINGULAR)
+        if not (unmet < 1e-3 and error < 0.05):
             raise SolveError(
                 f"The solver reports success, but its solutions are wrong by {error:.0e} of their "
-                "size. Tighten solver_parameters. If the form has a null space, pass nullspace=."
+                "size, and refinement does not mend them. Tighten solver_parameters. If the form "
+                "has a null space, pass nullspace=."
             )
-        self.accuracy = max(3 * error, 1e-14)
+        self.accuracy = max(3 * errors[self.steps], 1e-14)
 
 
 def auxiliary_solver(

@@ -9,15 +9,22 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy import linalg
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.scalars import COMPLEX, SCALAR, in_parts, require_complex
 
 
-def through_dense(action: Callable[[Any, Any], Any], matrix: PETSc.Mat, block: Array) -> Array:
-    """Run action(B, X) on dense matrices laid out as in X = matrix · B, and return X."""
-    block, (rows, columns) = np.asfortranarray(block, SCALAR), matrix.getSizes()
+def through_dense(
+    action: Callable[[Any, Any], Any], matrix: PETSc.Mat, block: Array, transposed: bool = False
+) -> Array:
+    """X from action(B, X), on dense matrices laid out as in X = matrix · B, or matrixᵀ · B."""
+    block, (rows, columns) = (
+        np.asfortranarray(block, SCALAR),
+        matrix.getSizes()[:: -1 if transposed else 1],
+    )
     result = np.empty((rows[0], block.shape[1]), SCALAR, order="F")
     dense = [
         PETSc.Mat().createDense((sizes, (PETSc.DECIDE, block.shape[1])), array=a, comm=matrix.comm)
@@ -31,11 +38,23 @@ def through_dense(action: Callable[[Any, Any], Any], matrix: PETSc.Mat, block: A
     return result
 
 
-def multiply(matrix: PETSc.Mat, block: Array, real: bool = True) -> Array:
-    """matrix · block. Say if the matrix is not `real`."""
-    if 0 in (block.shape[1], matrix.getSize()[0]):
-        return block
-    return in_parts(lambda part: through_dense(matrix.matMult, matrix, part), block, real)
+def multiply(matrix: PETSc.Mat, block: Array, real: bool = True, adjoint: bool = False) -> Array:
+    """matrix · block, or matrixᴴ · block. Say if the matrix is not `real`."""
+    sizes = matrix.getSizes()[:: -1 if adjoint else 1]
+    if 0 in (block.shape[1], *matrix.getSize()):
+        return np.zeros((sizes[0][0], block.shape[1]), block.dtype)
+    action = matrix.transposeMatMult if adjoint else matrix.matMult
+
+    def times(block: Array) -> Array:
+        return in_parts(lambda part: through_dense(action, matrix, part, adjoint), block, real)
+
+    return times(block.conj()).conj() if adjoint and not real else times(block)
+
+
+def column_norms(comm: MPI.Intracomm, block: Array) -> Array:
+    """The Euclidean norms, safe from underflow."""
+    own = np.array([linalg.norm(column, check_finite=False) for column in block.T])
+    return np.hypot.reduce(comm.allgather(own), axis=0)
 
 
 def values_of(function: fd.Function | fd.Cofunction) -> Array:

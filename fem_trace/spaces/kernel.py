@@ -11,7 +11,7 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array, blocks
 from fem_trace.runtime.events import event
 from fem_trace.runtime.parallel import anywhere, user_code
-from fem_trace.spaces.l2 import cached, mesh_of
+from fem_trace.spaces.l2 import cached
 from fem_trace.spaces.quadrature import Quadrature, Transfer
 from fem_trace.spaces.scalars import is_native, require_complex
 from fem_trace.spaces.weights import ONE
@@ -44,7 +44,7 @@ class Kernel:
 
     def _rule(self) -> tuple[Quadrature, Transfer, Transfer]:
         def build() -> tuple[Quadrature, Transfer, Transfer]:
-            rule = Quadrature(mesh_of(self.V), ONE.degree(self.V) + 2, self.V.value_size)
+            rule = Quadrature(self.V, ONE.degree(self.V) + 2)
             return rule, Transfer(self.V, rule.space, rule.degree, ONE), rule.to(self.V)
 
         return cached(self.V, "integral rule", (), build)

@@ -14,7 +14,7 @@ from ufl.domain import extract_domains
 
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.spaces.l2 import L2, mesh_of
-from fem_trace.spaces.scalars import COMPLEX, require_complex
+from fem_trace.spaces.scalars import COMPLEX, require_compilable, require_complex
 from fem_trace.spaces.watch import Watched
 from fem_trace.spaces.weights import Weight
 
@@ -33,6 +33,7 @@ def coefficient(name: str, value: Any, mesh: fd.MeshGeometry) -> ufl.core.expr.E
         )
     if any(domain is not mesh for domain in extract_domains(value)):
         raise InputError(f"The {name} lies on another mesh. Build it on the mesh of V.")
+    require_compilable(f"The {name}", value)
     return fd.Constant(0.0) if isinstance(value, ufl.classes.Zero) else value
 
 

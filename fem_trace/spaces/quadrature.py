@@ -9,8 +9,11 @@ from typing import Any
 import finat.ufl
 import firedrake as fd
 import numpy as np
+from FIAT.reference_element import max_complex
+from finat.quadrature import make_quadrature
 from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from fem_trace.core.quasimatrix import Array
@@ -41,7 +44,7 @@ class Transfer:
     """The loads ∫ weight · f · conj(v) on one space, of fields f in another. No matrix is held."""
 
     def __init__(
-        self, source: WithGeometry, target: WithGeometry, degree: int, weight: Weight
+        self, source: WithGeometry, target: WithGeometry, degree: int | None, weight: Weight
     ) -> None:
         self._field, self._load = fd.Function(source), fd.Cofunction(target.dual())
         field = weight.times(shaped(self._field, target.value_shape))
@@ -70,18 +73,34 @@ class Transfer:
 
 
 class Quadrature:
-    """The quadrature points of this rank's cells. A field has `components` values at each."""
+    """The points of this rank's cells at which forms on V with a weight are integrated.
 
-    def __init__(self, mesh: fd.MeshGeometry, degree: int, components: int) -> None:
-        cell = mesh.ufl_cell()
+    Attributes
+    ----------
+    components : int
+        The values that a field has at each.
+    degree : int or None
+        What a measure needs to meet those points, or None if the space alone says it.
+    """
+
+    def __init__(self, V: WithGeometry, degree: int, weight: Weight = ONE) -> None:
+        self.mesh, self.components = mesh_of(V), V.value_size
+        self.degree: int | None = degree
+        cell, scheme = self.mesh.ufl_cell(), "default"
+        functions = (f for factor in weight.factors for f in extract_type(factor, fd.Function))
+        spaces = [V, *(f.function_space() for f in (self.mesh.coordinates, *functions))]
+        parts = [part for W in spaces for part in W.subspaces if part.finat_element]
+        shapes = [part.finat_element.complex for part in parts]
+        if split := [shape for shape in shapes if shape.is_macrocell()]:
+            # A macro element is a polynomial on each piece of a cell, and has a rule for each.
+            scheme, self.degree = make_quadrature(max_complex(split), degree), None
         if cell.cellname == "hexahedron":
             # Firedrake has no Quadrature element there. This one has its nodes at the same points.
             element = finat.ufl.FiniteElement("DQ", cell, degree // 2, variant="spectral")
         else:
-            element = finat.ufl.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
-        self.mesh, self.degree, self.components = mesh, degree, components
-        self._scalars = fd.FunctionSpace(mesh, element)
-        self.space = stacked(self._scalars, components)
+            element = finat.ufl.FiniteElement("Quadrature", cell, degree, quad_scheme=scheme)
+        self._scalars = fd.FunctionSpace(self.mesh, element)
+        self.space = stacked(self._scalars, self.components)
 
     def weights(self, weight: Weight = ONE) -> Array:
         """The quadrature weights, times the squared size of each factor of `weight`."""

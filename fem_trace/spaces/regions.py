@@ -12,6 +12,9 @@ from fem_trace.meshes import cell_tags
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.weights import Weight
 
+# The horizontal facets of an extruded mesh go by the tags of the cells that they lie over.
+_BY_CELL = ("cell", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz")
+
 Cells: TypeAlias = int | str | Sequence[int | str]
 
 
@@ -66,7 +69,7 @@ def check_boundary_tags(bc: fd.DirichletBC) -> None:
 def check_measure_tags(mesh: fd.MeshGeometry, form: ufl.Form) -> None:
     for integral in form.integrals():
         tags = [tag for tag in _flat(integral.subdomain_id()) if not isinstance(tag, str)]
-        if integral.integral_type() != "cell":
+        if integral.integral_type() not in _BY_CELL:
             _require_facets(mesh, tags, "The form")
         elif tags:
             cell_tags(mesh, tags)

@@ -14,6 +14,9 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from scipy import sparse
+from ufl.algorithms.comparison_checker import ComplexComparisonError, do_comparison_check
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
@@ -28,6 +31,24 @@ def require_complex(what: str, alternative: str) -> None:
             f"{what} cannot exist in this Firedrake, whose PETSc is real. {alternative}, or use "
             "a complex build."
         )
+
+
+def require_compilable(subject: str, item: Expr | ufl.Form) -> None:
+    """Refuse an expression or a form that this build's scalars give no meaning."""
+    try:
+        (do_comparison_check if COMPLEX else remove_complex_nodes)(item)
+    except ComplexComparisonError:
+        raise InputError(
+            f"{subject} compares or takes the min or max of values that may be complex. Where "
+            "PETSc is complex so is every Constant and Function, and a root or a power: write "
+            "real(c) < real(f)."
+        ) from None
+    except ValueError:
+        require_complex(
+            f"{subject} holds an imaginary number or imag(), and",
+            "Give a form or a permittivity as a pair (real part, imaginary part)",
+        )
+        raise
 
 
 def is_native(array: Array) -> bool:

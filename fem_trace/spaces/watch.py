@@ -1,16 +1,27 @@
 """Values that follow the Constants and Functions they were computed from."""
 
 import zlib
-from collections.abc import Callable, Iterable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 
 from fem_trace.runtime.parallel import anywhere
 
 T = TypeVar("T")
+
+
+def _data_in(sources: Iterable[Expr | Form]) -> list[fd.Function | fd.Constant]:
+    """The Constants and Functions of some UFL objects, in the same order on every rank."""
+    found = (
+        item for source in sources for item in extract_type(source, (fd.Function, fd.Constant))
+    )
+    return sorted({id(item): item for item in found}.values(), key=lambda item: item.count())
 
 
 class Watched(Generic[T]):
@@ -19,11 +30,9 @@ class Watched(Generic[T]):
     It compares checksums, which unlike version counters also see a write through an old view.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, sources: Iterable[Any]) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, sources: Iterable[Expr | Form]) -> None:
         self._mesh = mesh
-        self._inputs = [
-            item for source in sources for item in extract_type(source, (fd.Function, fd.Constant))
-        ]
+        self._inputs = _data_in(sources)
         self._checksum: int | None = None
         self._value: list[T] = []
 
@@ -38,3 +47,28 @@ class Watched(Generic[T]):
             self._value.append(compute())
             self._checksum = checksum
         return self._value[0]
+
+
+class Snapshot:
+    """The present values of a mesh's coordinates and of the data in some UFL objects."""
+
+    def __init__(self, mesh: fd.MeshGeometry, sources: Iterable[Expr | Form]) -> None:
+        self._comm = mesh.comm
+        dats = (dat for item in (mesh.coordinates, *_data_in(sources)) for dat in item.dat)
+        self._values = [(dat, dat.data_ro.copy()) for dat in dats]
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Put them back for a while. This is collective."""
+        changed = [
+            (dat, then, dat.data_ro.copy())
+            for dat, then in self._values
+            if anywhere(self._comm, not np.array_equal(dat.data_ro, then))
+        ]
+        for dat, then, _ in changed:
+            dat.data_wo[...] = then
+        try:
+            yield
+        finally:
+            for dat, _, now in changed:
+                dat.data_wo[...] = now

@@ -29,6 +29,11 @@ class Weight:
     def __bool__(self) -> bool:
         return bool(self.factors) or self.cells is not None
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether a factor is a Constant of zero."""
+        return any(isinstance(f, fd.Constant) and not f.values().any() for f in self.factors)
+
     def then(self, later: Weight) -> Weight:
         factors = self.factors + later.factors
         if self.cells is None or later.cells is None:

@@ -25,16 +25,21 @@ from fem_trace.runtime.seeds import generator
 from fem_trace.runtime.sharing import Shared
 from fem_trace.spaces.interpolation import Interpolation
 from fem_trace.spaces.l2 import L2
+from fem_trace.studies.levels import Level
 
 # A difference is not positive.
 _FOR_DIFFERENCES = {"xnystrace": "xtrace", "nystrom++": "conthutch++"}
 
 
 class Coupling:
-    """Two levels and the interpolation between them. `magnitude` is about the size of a trace."""
+    """Two levels and the interpolation between them. `magnitude` is about the size of a trace.
 
-    def __init__(self, coarse: Bound, fine: Bound, magnitude: float) -> None:
-        self.coarse, self.fine, self.magnitude = coarse, fine, magnitude
+    The fine level's data must be in place whenever it is used.
+    """
+
+    def __init__(self, level: Level, fine: Bound, magnitude: float) -> None:
+        self.coarse = coarse = level.bound
+        self.fine, self.magnitude, self.on_coarse = fine, magnitude, level.restored
         self._interpolation = Interpolation(coarse.V, fine.V)
         block = np.random.default_rng(coarse.V.comm.rank).normal(size=(coarse.space.full_rows, 1))
         defect, whole = (
@@ -81,6 +86,7 @@ class _TwoLevels(BlockOperator):
         self._coupling, self._coarse, self._fine = coupling, coupling.coarse, coupling.fine
         self._used, self.magnitude = used, coupling.magnitude
         self.real_trace = self._coarse.real_trace and self._fine.real_trace
+        self.promised = self._coarse.promised or self._fine.promised
 
     @property
     def solves(self) -> int:  # type: ignore[override]
@@ -88,7 +94,9 @@ class _TwoLevels(BlockOperator):
 
     @property
     def accuracy(self) -> float:  # type: ignore[override]
-        return sum(bound.accuracy for bound in self._used)
+        with self._coupling.on_coarse():
+            coarse = self._coarse.accuracy
+        return coarse + sum(bound.accuracy for bound in self._used[1:])
 
 
 class Difference(_TwoLevels):
@@ -101,13 +109,17 @@ class Difference(_TwoLevels):
         self._split = None if self._coarse.half_rows is None else self._fine.half_rows
 
     def apply(self, block: Quasimatrix) -> Quasimatrix:
-        coarse = self._coupling.up(self._coarse.kernel(self._coupling.down(block.as_load().array)))
-        return Quasimatrix(self.space, self._fine.apply(block).array - coarse)
+        load, gauged = self._coupling.down(block.as_load().array), block.is_load
+        with self._coupling.on_coarse():
+            coarse = self._coupling.up(self._coarse.kernel(load, gauged=gauged))
+        return Quasimatrix(self.space, self._fine.apply(block, gauged).array - coarse)
 
     def image(self, block: Quasimatrix) -> Array:
         if self._split is None:
             return super().image(block)
-        coarse = self._coarse.kernel_image(self._coupling.down(block.as_load().array))
+        load = self._coupling.down(block.as_load().array)
+        with self._coupling.on_coarse():
+            coarse = self._coarse.kernel_image(load, gauged=block.is_load)
         return np.hstack([self._fine.image(block).T, coarse.T]).T
 
     def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
@@ -126,7 +138,9 @@ class Defect(_TwoLevels):
         self.space: _Plain = _Plain(L2.of(self._coarse.V))
 
     def apply(self, block: Quasimatrix) -> Quasimatrix:
-        return Quasimatrix(self.space, self._coarse.kernel(self._coupling.mass_defect(block.array)))
+        load = self._coupling.mass_defect(block.array)
+        with self._coupling.on_coarse():
+            return Quasimatrix(self.space, self._coarse.kernel(load, gauged=block.is_load))
 
 
 class _Plain:

@@ -12,8 +12,10 @@ from mpi4py import MPI
 
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.operators.base import Operator, require_operator
-from fem_trace.runtime.parallel import user_code
-from fem_trace.spaces.l2 import volume
+from fem_trace.plans.bound import Bound
+from fem_trace.runtime.parallel import alike, user_code
+from fem_trace.spaces.l2 import mesh_of, volume
+from fem_trace.spaces.watch import Snapshot
 
 MAX_LEVELS = 32
 
@@ -87,3 +89,28 @@ class Levels:
             )
         self._unknowns = operator.V.dim()
         return operator
+
+
+class Level:
+    """A level's operator as `build` left it, though a later call may assign to shared data.
+
+    Use it within ``with level.restored():``.
+    """
+
+    def __init__(self, bound: Bound) -> None:
+        self.bound = bound
+        self.restored = Snapshot(mesh_of(bound.V), bound.plan.sources).restored
+        self._numbers = bound.fingerprint() if bound.promised else None
+
+    def require_unchanged(self) -> None:
+        """Refuse a change in what a user's function depends on, which we cannot put back."""
+        if self._numbers is None:
+            return
+        with self.restored():
+            same = alike(self._numbers, self.bound.fingerprint(), 100 * self.bound.accuracy)
+        if not same:
+            raise InputError(
+                "Building a level has changed the operator of an earlier one: a CallableOperator "
+                "or a kernel uses something that build assigns to. Make its Constants, Functions "
+                "and variables anew inside build."
+            )

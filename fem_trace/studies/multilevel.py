@@ -16,7 +16,7 @@ from fem_trace.operators.base import Operator
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.sharing import Shared
 from fem_trace.studies.coupling import Coupling
-from fem_trace.studies.levels import Levels
+from fem_trace.studies.levels import Level, Levels
 
 # The first products of each term, which measure its cost and its variance.
 _PILOT = 16
@@ -76,9 +76,14 @@ class _Term:
     unknowns: int
     run: Run
     cost: int  # The unknowns of its solves.
+    fine: Level
 
     def __post_init__(self) -> None:
-        self.estimate = self.run.advance(max(self.run.target, _PILOT))
+        self.advance(max(self.run.target, _PILOT))
+
+    def advance(self, products: int) -> None:
+        with self.fine.restored():
+            self.estimate = self.run.advance(products)
 
     @property
     def gain(self) -> float:
@@ -96,23 +101,26 @@ class _Term:
 
 
 def _start(terms: list[_Term], levels: Levels, request: Request, job: Job) -> None:
-    coarse = None
+    held: list[Level] = []
     for level in range(len(levels)):
         part = job.part(f"level {level}")
         fine = request.bind(levels.operator(level, job.team.world), part)
+        for earlier in held:
+            earlier.require_unchanged()
         request.warn_if_unresolved(fine.V)
         request.claim(fine, part)
-        size = fine.V.dim()
-        if coarse is None:
+        held.append(Level(fine))
+        costs = [item.bound.V.dim() for item in reversed(held)]
+        if level:
+            first = terms[0].estimate
+            pair = Coupling(held[-2], fine, abs(first.value) + first.error)
+            runs = pair.runs(request, part, level)
+        else:
             method, limit = request.choose(fine), request.options.sketch_limit(fine.space.dim)
             estimator = method(Shared(fine, job.team), *request.samplers(method, fine, part), limit)
-            terms.append(_Term(level, size, Run(estimator, request.options, part), size))
-        else:
-            first = terms[0].estimate
-            runs = Coupling(coarse, fine, abs(first.value) + first.error).runs(request, part, level)
-            costs = (size, coarse.V.dim())
-            terms += [_Term(level, size, run, cost) for run, cost in zip(runs, costs, strict=False)]
-        coarse = fine
+            runs = [Run(estimator, request.options, part)]
+        pairs = zip(runs, costs, strict=False)
+        terms += [_Term(level, costs[0], run, cost, held[-1]) for run, cost in pairs]
 
 
 def _share_out(terms: list[_Term], options: Options) -> None:
@@ -125,7 +133,7 @@ def _share_out(terms: list[_Term], options: Options) -> None:
         if sampling and beyond_sampling(total, options, options.cap):
             return
         target = best.run.target
-        best.estimate = best.run.advance(target + min(math.ceil(target / 2), options.cap - spent))
+        best.advance(target + min(math.ceil(target / 2), options.cap - spent))
 
 
 def _total(terms: list[_Term], request: Request, job: Job) -> Estimate:

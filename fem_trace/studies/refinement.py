@@ -19,7 +19,7 @@ from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.studies.coupling import Coupling
 from fem_trace.studies.extrapolation import extrapolate
-from fem_trace.studies.levels import Levels
+from fem_trace.studies.levels import Level, Levels
 from fem_trace.studies.result import ConvergenceStudy
 
 # An order needs each difference to this accuracy, which is worth this many products.
@@ -102,7 +102,7 @@ class _Study:
             share, options = 0.9 / math.sqrt(count), request.options
             rtol, atol = (limit and share * limit for limit in (options.rtol, options.atol))
             self._each = request.but(rtol=rtol, atol=atol)
-        self._coarse: Bound | None = None
+        self._coarse: Level | None = None
         self.estimates: list[Estimate] = []
         self._differences: list[Estimate] = []
         self._unknowns: list[int] = []
@@ -123,6 +123,7 @@ class _Study:
                 estimate = replace(add_estimates([own, before]), value=own.value, stderr=own.stderr)
             else:
                 request.claim(fine, job)
+                self._coarse.require_unchanged()
                 pair = Coupling(self._coarse, fine, abs(before.value) + before.error)
                 change, coupling = self._difference(pair, job), pair.name
                 estimate = add_estimates([change, before])
@@ -131,7 +132,7 @@ class _Study:
         estimate = self._request.label(estimate, job)
         self.estimates.append(replace(estimate, converged=self._request.options.met_by(estimate)))
         self._unknowns.append(F.V.dim())
-        self._coarse = fine
+        self._coarse = Level(fine)
 
     def _is_exact(self, level: Bound, job: Job) -> bool:
         """Whether this level, like all before it, is to be computed without sampling."""
