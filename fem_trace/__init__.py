@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from fem_trace.meshes import mesh_tags, read_mesh
     from fem_trace.operators.base import Operator
     from fem_trace.operators.callable import CallableOperator
+    from fem_trace.operators.form import FormOperator
     from fem_trace.operators.integral import IntegralOperator
     from fem_trace.operators.multiplication import Multiplication
+    from fem_trace.operators.points import PointEvaluation
     from fem_trace.operators.resolvent import Resolvent, SolutionOperator
     from fem_trace.operators.spectral_filter import SpectralFilter
     from fem_trace.physics.helmholtz import field_operator, intensity_operator, mean_field_intensity
@@ -39,11 +41,13 @@ _MODULES = {
     "ConvergenceStudy": "studies.result",
     "DensityOfStates": "analysis.density_result",
     "Estimate": "core.estimate",
+    "FormOperator": "plans.lowering",
     "IntegralOperator": "plans.lowering",
     "Matern": "probes.matern",
     "Multiplication": "plans.lowering",
     "Operator": "plans.lowering",
     "PML": "physics.pml",
+    "PointEvaluation": "plans.lowering",
     "Resolvent": "plans.lowering",
     "SolutionOperator": "plans.lowering",
     "SpectralFilter": "plans.lowering",

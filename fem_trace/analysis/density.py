@@ -17,6 +17,7 @@ from fem_trace.analysis.request import Request
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate, quantile
+from fem_trace.core.operator import Sampler
 from fem_trace.core.quasimatrix import Array, blocks, gram
 from fem_trace.core.storage import decode, encode
 from fem_trace.estimators.hutchinson import Hutchinson
@@ -30,11 +31,11 @@ from fem_trace.estimators.sweeps import (
 )
 from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.plans.links import Filter
-from fem_trace.probes.process import MeshSampler
 from fem_trace.runtime.checkpoint import as_array, from_array
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.solvers.determinant import Determinant, has_determinant
 from fem_trace.spaces.l2 import L2, mesh_of, volume
+from fem_trace.spaces.numbers import Scalar, ScalarLike
 
 # Up to this many unknowns, determinants are so cheap that they always get full accuracy.
 _CHEAP = 10_000
@@ -50,13 +51,16 @@ class Density:
         self,
         a: ufl.Form,
         energies: ArrayLike,
-        sigma: float,
+        sigma: ScalarLike,
         order: int,
         options: dict[str, Any],
         **problem: Any,
     ) -> None:
         self._request, self._surroundings = Request.parse(options)
-        self.energies, self.sigma = _energies(energies), real_number("sigma", sigma, 0)
+        self.energies, self.sigma = (
+            _energies(energies),
+            real_number("sigma", Scalar("sigma", sigma)(), 0),
+        )
         self._energy = fd.Constant(self.energies.max())
         self._window = SpectralFilter(a, self._energy, self.sigma, order, **problem)
         self._order = int(order)
@@ -124,9 +128,12 @@ class _Sweep:
         poles = SharedPoles(energies, self._filter.sigma, self._filter.order)
         plain = not request.smooth and request.sketch is None
         determinants = method == "exact" or (method == "auto" and plain)
+        shared = method == "hutchinson" or (method == "auto" and len(energies) > 10)
         if determinants and has_determinant(self._filter.origin.pencil()):
             found = self._by_determinants(poles)
-        elif plain and (method == "hutchinson" or (method == "auto" and len(energies) > 10)):
+        elif plain and shared and (self.bound.root or not self._filter.origin.problem.mass):
+            # A quadratic form takes one solve a pole even if the probe is complex.
+            self.bound.takes_complex = True
             probes = request.samplers(Hutchinson, self.bound, self._job)[1]
             forms = _Forms(self._filter, self.bound.space, probes, self._volume)
             found = hutchinson_sweep(poles, forms, request.options, self._job.part("shared"))
@@ -184,10 +191,9 @@ class _Sweep:
 class _Forms:
     """The `ResolventForms` of a sweep, over the volume. It holds one factor at a time."""
 
-    def __init__(self, link: Filter, space: L2, probes: MeshSampler, volume: float) -> None:
+    def __init__(self, link: Filter, space: L2, probes: Sampler, volume: float) -> None:
         self._link, self._space, self._probes, self._volume = link, space, probes, volume
-        # A quadratic form takes one solve a pole even if the probe is complex.
-        self.is_complex = self._probes.is_complex = True
+        self.is_complex = probes.is_complex
         self.unknowns, self.accuracy = self._space.dim / self._volume, 0.0
 
     def at(self, indices: range) -> Callable[[complex], list[Array]]:
@@ -196,8 +202,9 @@ class _Forms:
         def forms(z: complex) -> list[Array]:
             (solver,) = self._link.origin.at([z], self._link.tolerance)
             self.accuracy = solver.accuracy
-            return [
-                self._space.sum(gram(load, solver.solve(load))) / self._volume for load in loads
-            ]
+            space = self._space
+            images = (space.restrict(solver.solve(space.extend(load))) for load in loads)
+            pairs = zip(loads, images, strict=True)
+            return [space.sum(gram(load, image)) / self._volume for load, image in pairs]
 
         return forms

@@ -1,4 +1,4 @@
-"""Exact traces of sums of resolvents and filters."""
+"""Exact traces, term by term: by determinants, or by a sum over a few unknowns."""
 
 from __future__ import annotations
 
@@ -7,25 +7,35 @@ import numpy as np
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.monitor import Monitor
 from fem_trace.core.qr import qr
-from fem_trace.core.quasimatrix import Quasimatrix
+from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.determinants import Stencil, rounding_noise
+from fem_trace.estimators.exact import MAX_UNKNOWNS, Exact
+from fem_trace.estimators.options import Options
 from fem_trace.estimators.rational import SharedPoles
-from fem_trace.estimators.run import Formula
+from fem_trace.estimators.run import Formula, Run
 from fem_trace.estimators.sweeps import EXACT_RTOL, determinant_sweep
+from fem_trace.plans.bound import Bound
+from fem_trace.plans.cuts import Cut, for_summing
 from fem_trace.plans.links import Filter, Rational, Solve
-from fem_trace.plans.plan import Plan
+from fem_trace.plans.plan import Chain
 from fem_trace.runtime.job import Job
+from fem_trace.runtime.sharing import Shared
 from fem_trace.solvers.determinant import Determinant, has_determinant
 from fem_trace.spaces.l2 import L2, mesh_of
 
 
-def determinant_formula(plan: Plan, job: Job) -> Formula | None:
-    """The trace by determinants, if the plan is a sum of resolvents and filters that allows it."""
+def exact_formula(bound: Bound, job: Job) -> Formula | None:
+    """A way to the trace that takes fewer products than there are unknowns in `bound`."""
     terms: list[tuple[complex, Rational]] = []
-    for number, (link, *others) in plan.chains:
-        if others or not isinstance(link, Rational) or not has_determinant(link.origin.pencil()):
-            return None
-        terms.append((number, link))
+    cuts: list[Cut] = []
+    for chain in bound.plan.chains:
+        if (link := _alone(chain)) is not None and has_determinant(link.origin.pencil()):
+            terms.append((chain.number, link))
+        else:
+            cuts += for_summing(chain)
+    products = sum(cut.size for cut in cuts)
+    if cuts and not products < min(bound.space.dim, MAX_UNKNOWNS + 1):
+        return None
     links = {id(link.origin): link for _, link in terms}
 
     def evaluate() -> Estimate:
@@ -33,20 +43,38 @@ def determinant_formula(plan: Plan, job: Job) -> Formula | None:
             key: _of_link(link, job.part(f"determinants {index}"))
             for index, (key, link) in enumerate(links.items())
         }
-        value, error = 0j, 0.0
+        sums = [_of_cut(cut, job.part(f"sum {index}")) for index, cut in enumerate(cuts)]
+        value, error = sum(part.value for part in sums), sum(part.stderr for part in sums)
         for number, link in terms:
             own = traces[id(link.origin)]
             part = own.value.real if link.hermitian or link.real else own.value
             value += number * (part.conjugate() if link.adjoint else part)
             error += abs(number) * own.stderr
         return Estimate(
-            float(value.real) if plan.hermitian or not value.imag else complex(value),
+            float(value.real) if bound.real_trace or not value.imag else complex(value),
             float(error),
             method="exact",
-            solves=sum(own.solves for own in traces.values()),
+            products=products,
+            solves=sum(part.solves for part in [*traces.values(), *sums]),
         )
 
-    return Formula(evaluate, sum(map(_cost, links.values())))
+    return Formula(evaluate, products + sum(map(_cost, links.values())), products)
+
+
+def _alone(chain: Chain) -> Rational | None:
+    """The link of a chain that is one resolvent or filter, with its own mass form if it has one."""
+    for links in (chain.links, chain.links[::-1]):
+        if isinstance(link := links[0], Rational):
+            mass = link.origin.problem.mass
+            if [other.origin for other in links[1:]] == ([mass] if mass else []):
+                return link
+    return None
+
+
+def _of_cut(cut: Cut, job: Job) -> Estimate:
+    bound = cut.bound()
+    assert bound is not None
+    return Run(Exact(Shared(bound, job.team)), Options(products=1), job).advance(cut.size)
 
 
 def _cost(link: Rational) -> float:
@@ -75,12 +103,21 @@ def _of_link(link: Rational, monitor: Monitor) -> Estimate:
 def _of_resolvent(link: Solve) -> Estimate:
     solver, z, space, solves = link.solver(), link.z, L2.of(link.domain), 0
     # Power iteration for ‖G‖, whose inverse bounds the distance from z to the spectrum.
-    block, norms = Quasimatrix(space, solver.pencil.random(4)), np.zeros(1)
+    own, block, norms = (
+        solver.pencil.space,
+        Quasimatrix(space, solver.pencil.random(4)),
+        np.zeros(1),
+    )
+
+    def squares(block: Quasimatrix) -> Array:
+        restricted = Quasimatrix(own, own.restrict(block.array))
+        return np.abs(restricted.inner(restricted).diagonal())
+
     for step in range(6):
-        if len(block := qr(block)[0]):
-            block = Quasimatrix(space, solver.solve(block.as_load().array, step % 2 == 1))
+        if len(given := qr(block)[0]):
+            block = given.with_array(solver.solve(own.full_load(given.array), step % 2 == 1))
             solves += len(block)
-            norms = np.sqrt(np.abs(np.linalg.eigvalsh(block.inner(block))))
+            norms = np.sqrt(squares(block) / np.maximum(squares(given), 1e-300))
     if not norms.max():
         return Estimate(0.0, 0.0, solves=solves)
     distance, determinant = 1 / (2 * norms.max()), Determinant(solver.pencil)

@@ -7,20 +7,22 @@ from typing import Any
 
 from firedrake.functionspaceimpl import WithGeometry
 
-from fem_trace.analysis.formulas import determinant_formula
+from fem_trace.analysis.formulas import exact_formula
 from fem_trace.core.errors import InputTypeError, warn
 from fem_trace.core.estimate import Estimate
-from fem_trace.core.operator import BlockOperator
+from fem_trace.core.operator import BlockOperator, Sampler
 from fem_trace.estimators.base import Estimator
 from fem_trace.estimators.exact import require_small
 from fem_trace.estimators.options import Options, choose_method, has_own_sketch
 from fem_trace.estimators.run import estimate_trace
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
+from fem_trace.plans.cuts import for_sampling
 from fem_trace.plans.ends import vanishes
 from fem_trace.plans.lowering import lower
 from fem_trace.plans.plan import Plan
 from fem_trace.probes.matern import Matern
+from fem_trace.probes.plain import PlainSampler
 from fem_trace.probes.process import (
     MeshSampler,
     Process,
@@ -32,7 +34,7 @@ from fem_trace.runtime.job import Job
 from fem_trace.runtime.parallel import together
 from fem_trace.runtime.sharing import Shared
 from fem_trace.solvers.settings import DEFAULT_TOLERANCE
-from fem_trace.spaces.l2 import mesh_of
+from fem_trace.spaces.l2 import is_points, mesh_of
 
 _JOB_OPTIONS = ("seed", "ensemble", "checkpoint", "progress")
 
@@ -77,15 +79,21 @@ class Request:
     def warn_if_unresolved(self, V: WithGeometry) -> None:
         if self.probes is not None:
             warn_if_unresolved(self.probes, V)
+        if self.sketch is not None and is_points(V):
+            warn_if_unresolved(self.sketch, V)
 
-    def bind(self, F: Operator, job: Job) -> Bound:
-        """F, ready for an estimator, with iterative solves as tight as the tolerance needs."""
+    def bind(self, F: Operator, job: Job, cut: bool = True) -> Bound:
+        """F, ready for an estimator, with iterative solves as tight as the tolerance needs.
+
+        It is `cut` at its smallest space, unless the user's processes tie it to its own.
+        """
         tolerance = DEFAULT_TOLERANCE
         if self.options.rtol:
             # Stored products must also serve a later call with a tighter tolerance.
             loosest = DEFAULT_TOLERANCE if job.saves else 1e-6
             tolerance = min(max(1e-4 * self.options.rtol, 1e-12), loosest)
-        return Bound(lower(F, tolerance))
+        plan, white = lower(F, tolerance), not self.smooth and self.sketch in (None, WhiteNoise())
+        return for_sampling(plan) if cut and white else Bound(plan)
 
     def claim(self, bound: Bound, job: Job, **settings: Any) -> None:
         """Make sure that the job's groups, and its checkpoint, are for this one problem."""
@@ -106,19 +114,24 @@ class Request:
 
     def samplers(
         self, method: type[Estimator], bound: Bound, job: Job, stream: int = 0
-    ) -> tuple[MeshSampler, MeshSampler]:
+    ) -> tuple[Sampler, Sampler]:
         """The sketch and the probes on the space of `bound`. Streams are independent."""
         probes = self.probes or WhiteNoise()
         sketch = self.sketch or self.probes or (Matern() if has_own_sketch(method) else probes)
-        place = (bound.V, bound.weight, bound.space)
-        first, second = (
-            MeshSampler(process, *place, (job.seed, role, stream), bound.takes_complex, job.team)
-            for role, process in ((1, sketch), (2, probes))
-        )
-        return first, second
+
+        def sampler(role: int, process: Process) -> Sampler:
+            draws = ((job.seed, role, stream), bound.takes_complex, job.team)
+            if bound.root or is_points(bound.V):
+                return PlainSampler(bound.space, *draws, bound.root)
+            return MeshSampler(process, bound.V, bound.weight, bound.space, *draws)
+
+        return sampler(1, sketch), sampler(2, probes)
 
     def estimate(self, bound: Bound, job: Job) -> Estimate:
-        formula = determinant_formula(bound.plan, job)
+        wanted = self.options.method == "exact" or (
+            self.options.method == "auto" and self.options.adaptive
+        )
+        formula = exact_formula(bound, job) if wanted else None
         if self.options.method == "exact" and formula is None:
             require_small(bound.space.dim)
         method = self.choose(bound)

@@ -11,7 +11,7 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import PathLike
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.run import warn_of
-from fem_trace.operators.base import Operator, require_operator
+from fem_trace.operators.base import Operator, require_square
 from fem_trace.probes.process import Process
 from fem_trace.runtime.job import start_job
 
@@ -74,7 +74,7 @@ def trace(
     TraceWarning
         If the tolerance is not met, or the smoothing bias exceeds the sampling error.
     """
-    V = require_operator(F).V
+    V = require_square(F, "A trace").V
     request = Request(Options(products, rtol, atol, confidence, method, max_sketch), probes, sketch)
     with start_job(V.comm, "trace", seed, ensemble, checkpoint, progress) as job:
         request.warn_if_unresolved(V)

@@ -15,7 +15,7 @@ from fem_trace.cli.outputs import Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
 from fem_trace.meshes import read_mesh
-from fem_trace.operators.base import Operator
+from fem_trace.operators.base import Operator, require_square
 from fem_trace.operators.multiplication import Multiplication
 from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.physics.helmholtz import field_operator, mean_field_intensity
@@ -103,7 +103,7 @@ def _dos(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> 
 def _run(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
     problem = ProblemFile(arguments.problem, arguments.mesh, comm)
     with together(fd.COMM_WORLD):
-        F = problem.operator()
+        F = require_square(problem.operator(), "A trace")
     title = f"Trace of {arguments.problem}, {F.V.dim():,} unknowns"
     return Outcome(title, trace(F, **options), lambda: F)
 

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import cmath
 import math
+import operator
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Complex
 from typing import Any
 
+from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from fem_trace.core.checks import real_number
-from fem_trace.core.errors import InputTypeError
+from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.core.storage import Result
+
+_OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
 def quantile(confidence: float, dof: float) -> float:
@@ -30,6 +37,9 @@ def combine_errors(errors: Iterable[tuple[float, float]]) -> tuple[float, float]
 @dataclass(frozen=True)
 class Estimate(Result):
     """A trace, its error and its cost.
+
+    Estimates and numbers combine by ``+``, ``-``, ``*`` and ``/``. Errors add, not their squares,
+    so the result holds whatever the correlation. ``f"{estimate:.3e}"`` gives value ± error.
 
     Attributes
     ----------
@@ -117,6 +127,43 @@ class Estimate(Result):
     def __complex__(self) -> complex:
         return complex(self.value)
 
+    def __add__(self, other: Estimate | complex) -> Estimate:
+        return _combine(self, "+", other)
+
+    def __radd__(self, other: complex) -> Estimate:
+        return _combine(other, "+", self)
+
+    def __sub__(self, other: Estimate | complex) -> Estimate:
+        return _combine(self, "-", other)
+
+    def __rsub__(self, other: complex) -> Estimate:
+        return _combine(other, "-", self)
+
+    def __mul__(self, other: Estimate | complex) -> Estimate:
+        return _combine(self, "*", other)
+
+    def __rmul__(self, other: complex) -> Estimate:
+        return _combine(other, "*", self)
+
+    def __truediv__(self, other: Estimate | complex) -> Estimate:
+        return _combine(self, "/", other)
+
+    def __rtruediv__(self, other: complex) -> Estimate:
+        return _combine(other, "/", self)
+
+    def __neg__(self) -> Estimate:
+        return self * -1
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return str(self)
+        # A width or a sign is for the value. Fixed digits must not show an error as zero.
+        digits = re.search(r"(\.\d+)?[eEfFgG%]?$", spec)
+        error = format(self.error, digits[0] if digits and digits[0] else ".2g")
+        if self.error and not float(error.rstrip("%")):
+            error = format(100 * self.error, ".2g") + "%" if "%" in error else f"{self.error:.2g}"
+        return f"{self.value:{spec}} ± {error}" + " (NOT CONVERGED)" * (not self.converged)
+
     def __str__(self) -> str:
         notes = [f"{100 * self.confidence:g} %", self.method]
         notes += [f"{self.products} products", f"{self.solves} solves"]
@@ -125,6 +172,74 @@ class Estimate(Result):
         if not self.converged:
             notes.append("NOT CONVERGED")
         return f"{with_error(self.value, self.error)} ({', '.join(notes)})"
+
+
+def _combine(left: Any, symbol: str, right: Any) -> Estimate:
+    """Arithmetic whose interval holds wherever those of its operands do."""
+    given = [item for item in (left, right) if isinstance(item, Estimate)]
+    if not all(isinstance(item, Estimate | Complex) for item in (left, right)):
+        return NotImplemented
+    level = max(item.confidence for item in given)
+    a, b = (
+        replace(item, confidence=level) if isinstance(item, Estimate) else _certain(item)
+        for item in (left, right)
+    )
+    if symbol == "/" and abs(b.value) <= b.error:
+        raise InputError(
+            f"The divisor {with_error(b.value, b.error)} may be zero, so the ratio has no finite "
+            "error. Estimate it to a tighter tolerance."
+        )
+    value = _OPERATIONS[symbol](a.value, b.value)
+    gains = [1.0, 1.0]  # Bounds on how far the value moves with each operand.
+    if symbol == "*":
+        gains = [abs(b.value) + b.error, abs(a.value)]
+    elif symbol == "/":
+        gains = [size / (abs(b.value) - b.error) for size in (1, abs(value))]
+    if len(given) == 1 and (symbol != "/" or left is given[0]):
+        # A multiple and a shift keep everything else.
+        (own,), operate = given, _OPERATIONS[symbol]
+        slope: complex = -1 if symbol == "-" and right is own else 1
+        if symbol in "*/":
+            slope = operate(1, b.value) if left is own else a.value
+        return replace(
+            own,
+            value=value,
+            stderr=abs(slope) * own.stderr,
+            bias=slope * own.bias if own.bias else 0.0,
+            bias_stderr=abs(slope) * own.bias_stderr,
+        )
+    error = gains[0] * a.error + gains[1] * b.error
+    # With a smoothing bias, an interval is wider than its standard error says.
+    stderr = sum(g * e.error / quantile(level, e.dof) for g, e in zip(gains, (a, b), strict=True))
+    return Estimate(
+        value,
+        stderr,
+        converged=a.converged and b.converged,
+        method=" and ".join(sorted({n for item in given for n in item.method.split(" and ")})),
+        products=a.products + b.products,
+        solves=a.solves + b.solves,
+        seed=given[0].seed,
+        confidence=level,
+        dof=_dof_for(level, error / stderr, a.dof, b.dof) if stderr else math.inf,
+    )
+
+
+def _certain(number: Any) -> Estimate:
+    if not cmath.isfinite(number):
+        raise InputError(f"An estimate combines only with a finite number, not with {number}.")
+    return Estimate(complex(number) if number.imag else float(number.real), 0.0)
+
+
+def _dof_for(confidence: float, factor: float, *dofs: float) -> float:
+    """The degrees of freedom, between the given ones, whose `quantile` is this factor."""
+    fewest, most = min(dofs), max(dofs)
+    if not quantile(confidence, most) * (1 + 1e-12) < factor:
+        return most
+    if not factor * (1 + 1e-12) < quantile(confidence, fewest):
+        return fewest
+    return 1 / brentq(
+        lambda x: quantile(confidence, 1 / x) - factor, 1 / min(most, 1e9), 1 / fewest
+    )
 
 
 def add_estimates(terms: Sequence[Estimate]) -> Estimate:

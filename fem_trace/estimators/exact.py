@@ -1,14 +1,17 @@
 """The trace of a small operator, one basis function at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate
-from fem_trace.core.operator import BlockOperator, Sampler
+from fem_trace.core.operator import BlockOperator
 from fem_trace.core.quasimatrix import Quasimatrix, unit_columns
 from fem_trace.estimators.base import Estimator, require_finite
 
 MAX_UNKNOWNS = 10_000
+_NO_PROBES: Any = None
 
 
 def require_small(unknowns: int) -> None:
@@ -25,11 +28,9 @@ class Exact(Estimator):
     name = "exact"
     stored = ("samples", "products", "solves", "scale", "noise", "total")
 
-    def __init__(
-        self, operator: BlockOperator, sketch: Sampler, probes: Sampler, max_sketch: int
-    ) -> None:
+    def __init__(self, operator: BlockOperator) -> None:
         require_small(operator.space.dim)
-        super().__init__(operator, sketch, probes, max_sketch)
+        super().__init__(operator, _NO_PROBES, _NO_PROBES, 0)
         self.total = 0j
 
     @property

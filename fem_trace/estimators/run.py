@@ -103,10 +103,11 @@ def near_zero(estimate: Estimate) -> bool:
 
 
 class Formula(NamedTuple):
-    """A way to the exact trace, and about how many products would take as long."""
+    """A way to the exact trace, about how many products would take as long, and those it takes."""
 
     evaluate: Callable[[], Estimate]
     cost: float
+    products: int = 0
 
 
 def estimate_trace(
@@ -123,13 +124,13 @@ def estimate_trace(
     unknowns, cap, auto = operator.space.dim, options.cap, options.method == "auto"
 
     def summed() -> Estimate:
-        return Run(Exact(operator, sketch, probes, 0), options, monitor).advance(unknowns)
+        return Run(Exact(operator), options, monitor).advance(unknowns)
 
     def exactly(formula: Formula) -> Estimate:
         estimate = replace(formula.evaluate(), confidence=options.confidence)
         return replace(estimate, converged=options.met_by(estimate))
 
-    dense = Formula(summed, unknowns)
+    dense = Formula(summed, unknowns, unknowns)
     if method is Exact:
         return exactly(formula or dense)
     may_sum = probes.is_white and unknowns <= min(cap, MAX_UNKNOWNS)
@@ -141,13 +142,13 @@ def estimate_trace(
     estimator = method(operator, sketch, probes, limit)
     if auto and cap < estimator.least_products:
         estimator = Hutchinson(operator, sketch, probes, limit)
-    formulas = [dense] * may_sum + ([formula] if formula else [])
+    formulas = [dense] * may_sum + ([formula] if formula and formula.products <= cap else [])
     if not (auto and options.adaptive and probes.is_white and formulas):
         return Run(estimator, options, monitor).finish(cap)
 
     # Sample for half the cost of the exact trace, so that at most a third of the work is wasted.
     cheapest = min(formulas, key=lambda formula: formula.cost)
-    trial = min(cheapest.cost / 2, cap - unknowns if cheapest is dense else cap)
+    trial = min(cheapest.cost / 2, cap - cheapest.products)
     if trial < FIRST_STAGE:
         return exactly(cheapest)
     tried = Run(estimator, options, monitor).finish(int(trial))

@@ -2,37 +2,48 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from functools import singledispatch
+from itertools import groupby
 from typing import Any
 
 import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 
+from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.solvers.settings import DEFAULT_TOLERANCE
-from fem_trace.spaces.l2 import require_same_space
+from fem_trace.spaces.l2 import describe, is_points, require_same_space, same_space
 from fem_trace.spaces.numbers import Scalar, ScalarLike
 from fem_trace.spaces.scalars import require_complex
 
+MAX_POWER = 10_000
+
 
 class Operator:
-    """A linear operator on L²(Ω), discretized on a Firedrake function space.
+    """A linear operator between the L² spaces of two Firedrake function spaces.
 
-    Build one with `SolutionOperator`, `Resolvent`, `SpectralFilter`, `Multiplication`,
-    `IntegralOperator` or `CallableOperator`, and combine them as ``F @ G``, ``F + G``, ``F - G``,
-    ``c * F`` and ``F.H``. ``F(f)`` applies it to a Function. An operator follows its forms: when a
-    Constant or Function in one has changed, the next use sees the new value. Every use is
-    collective.
+    Build one with `SolutionOperator`, `Resolvent`, `SpectralFilter`, `FormOperator`,
+    `Multiplication`, `PointEvaluation`, `IntegralOperator` or `CallableOperator`, and combine them
+    as ``F @ G``, ``F + G``, ``F - G``, ``c * F``, ``F ** n`` and ``F.H``. ``F(f)`` applies it to a
+    Function. An operator follows its forms: when a Constant or Function in one has changed, the
+    next use sees the new value. Every use is collective.
 
     Attributes
     ----------
+    domain, codomain : FunctionSpace
+        The spaces that it maps from and to.
     V : FunctionSpace
-        The space that it acts on.
+        Both, for an operator from a space to itself. No other has it.
     """
 
-    V: WithGeometry
     __array_ufunc__ = None  # So that NumPy scalars defer to __rmul__.
+
+    def __init__(self, domain: WithGeometry, codomain: WithGeometry) -> None:
+        self.domain, self.codomain = domain, codomain
+        if same_space(domain, codomain):
+            self.V = domain
 
     @property
     def H(self) -> Operator:
@@ -55,19 +66,19 @@ class Operator:
         Parameters
         ----------
         f : Function
-            A function in the operator's space.
+            A function in the domain.
 
         Returns
         -------
         Function
-            A new function: the result, projected onto the space if it ends with a weight.
+            A new function in the codomain: the result, or its L² projection there.
         """
         if not isinstance(f, fd.Function):
             raise InputTypeError(
                 f"An operator acts on a Function, not on {type(f).__name__}. Interpolate it "
                 "first, or write F @ G to compose operators."
             )
-        require_same_space(self.V, f.function_space(), "The function and the operator")
+        require_same_space(self.domain, f.function_space(), "The function and the operator")
         return lower(self, DEFAULT_TOLERANCE)(f)
 
     def __matmul__(self, other: Operator) -> Operator:
@@ -82,6 +93,20 @@ class Operator:
 
     def __sub__(self, other: Operator) -> Operator:
         return self + -self._partner(other, "-")
+
+    def __pow__(self, n: int) -> Operator:
+        from fem_trace.operators.multiplication import Multiplication
+
+        V = require_square(self, "A power").V
+        n = whole_number("The power of an operator", n, 0, MAX_POWER)
+        return Product([self] * n) if n else Multiplication(1, V)
+
+    def __repr__(self) -> str:
+        spaces = [self.domain] if hasattr(self, "V") else [self.domain, self.codomain]
+        return f"{type(self).__name__}({' → '.join(map(_short, spaces))}{self._details()})"
+
+    def _details(self) -> str:
+        return ""
 
     def __neg__(self) -> Operator:
         return self * -1
@@ -102,7 +127,13 @@ class Operator:
                 f"F {symbol} G needs two operators, and G is {type(other).__name__}. F(f) applies "
                 "F to a Function, and Multiplication(c, V) is c times the identity."
             )
-        require_same_space(self.V, other.V, "The two operators")
+        if symbol == "@":
+            remedy = "Check the order and any .H, or map between them with FormOperator."
+            subject = "In F @ G, the domain of F and the codomain of G"
+            require_same_space(self.domain, other.codomain, subject, remedy)
+        else:
+            require_same_space(self.domain, other.domain, f"In F {symbol} G, the domains")
+            require_same_space(self.codomain, other.codomain, f"In F {symbol} G, the codomains")
         return other
 
 
@@ -126,9 +157,38 @@ def require_operator(F: Any, subject: str = "F") -> Operator:
     return F
 
 
+def require_square(F: Any, purpose: str, subject: str = "F") -> Operator:
+    if not same_space(require_operator(F, subject).domain, F.codomain):
+        raise InputError(
+            f"{purpose} needs an operator from a space to itself, and this one maps "
+            f"{describe(F.domain)} to {describe(F.codomain)}. For such an operator B, take "
+            "B.H @ B: its trace is the mean squared size of B's response to white noise."
+        )
+    return F
+
+
+def _short(V: WithGeometry) -> str:
+    if is_points(V):
+        return f"{V.dim() // V.value_size} points"
+    names = (
+        re.sub(r"<(.*?) on an? .*", r"\1", str(part.ufl_element()).rpartition(" of ")[2])
+        + (f"^{part.block_size}" if part.block_size > 1 else "")
+        for part in V.subspaces
+    )
+    return " × ".join(names)
+
+
+def _bracketed(operator: Operator, *kinds: type) -> str:
+    return f"({operator!r})" if isinstance(operator, kinds) else repr(operator)
+
+
 class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
-        self.V, self.operator = operator.V, operator
+        super().__init__(operator.codomain, operator.domain)
+        self.operator = operator
+
+    def __repr__(self) -> str:
+        return f"{_bracketed(self.operator, Sum, Product, Multiple)}.H"
 
     @property
     def H(self) -> Operator:
@@ -137,7 +197,7 @@ class Adjoint(Operator):
 
 class Sum(Operator):
     def __init__(self, terms: Sequence[Operator]) -> None:
-        self.V = terms[0].V
+        super().__init__(terms[0].domain, terms[0].codomain)
         self.terms: list[Operator] = [
             part for term in terms for part in (term.terms if isinstance(term, Sum) else [term])
         ]
@@ -146,12 +206,15 @@ class Sum(Operator):
     def H(self) -> Operator:
         return Sum([term.H for term in self.terms])
 
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms)).replace(" + -1 * ", " - ")
+
 
 class Product(Operator):
     """The factors from left to right, so that the last acts first."""
 
     def __init__(self, factors: Sequence[Operator]) -> None:
-        self.V = factors[0].V
+        super().__init__(factors[-1].domain, factors[0].codomain)
         self.factors: list[Operator] = [
             part for f in factors for part in (f.factors if isinstance(f, Product) else [f])
         ]
@@ -159,6 +222,10 @@ class Product(Operator):
     @property
     def H(self) -> Operator:
         return Product([factor.H for factor in reversed(self.factors)])
+
+    def __repr__(self) -> str:
+        runs = ((factor, len(list(run))) for factor, run in groupby(self.factors))
+        return " @ ".join(_bracketed(f, Sum, Multiple) + f" ** {n}" * (n > 1) for f, n in runs)
 
 
 class Multiple(Operator):
@@ -168,7 +235,8 @@ class Multiple(Operator):
     scalars: list[tuple[Scalar, int]]
 
     def __init__(self, operator: Operator, scalar: Scalar, power: int) -> None:
-        self.V, self.operator, self.scalars = operator.V, operator, [(scalar, power)]
+        super().__init__(operator.domain, operator.codomain)
+        self.operator, self.scalars = operator, [(scalar, power)]
         if isinstance(operator, Multiple):
             self.operator, self.scalars = operator.operator, operator.scalars + self.scalars
         if len(scalar.parts) == 1 and scalar().imag:
@@ -189,3 +257,8 @@ class Multiple(Operator):
     def H(self) -> Operator:
         _ = self.operator.H  # It raises if there is no adjoint.
         return Adjoint(self)
+
+    def __repr__(self) -> str:
+        before = "".join(f"{scalar!r} * " for scalar, power in self.scalars if power > 0)
+        after = "".join(f" / {scalar!r}" for scalar, power in self.scalars if power < 0)
+        return before + _bracketed(self.operator, Sum) + after

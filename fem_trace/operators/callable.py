@@ -8,7 +8,7 @@ import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.operators.base import Operator
+from fem_trace.operators.base import Operator, require_square
 from fem_trace.spaces.l2 import check_space
 
 Action = Callable[[fd.Function], fd.Function]
@@ -27,7 +27,10 @@ class CallableOperator(Operator):
     adjoint : callable, optional
         Its adjoint in L², which ``.H`` needs unless the map is Hermitian.
     hermitian, positive : bool
-        Promises that allow faster methods. An estimate that sees one broken raises an error.
+        Promises that allow faster methods. An estimate that sees one broken raises an error, as
+        it does if the map is affine or not linear.
+    codomain : FunctionSpace, optional
+        The space of its results, if that is not V.
     """
 
     def __init__(
@@ -37,12 +40,22 @@ class CallableOperator(Operator):
         adjoint: Action | None = None,
         hermitian: bool = False,
         positive: bool = False,
+        *,
+        codomain: WithGeometry | None = None,
     ) -> None:
-        check_space(V)
+        codomain = V if codomain is None else codomain
+        for space in (V, codomain):
+            check_space(space, points=True)
+        super().__init__(V, codomain)
+        if hermitian or positive:
+            require_square(self, "hermitian=True or positive=True")
         if not callable(apply) or not (adjoint is None or callable(adjoint)):
             raise InputTypeError("apply and adjoint must be functions from Function to Function.")
-        self.V, self._forward, self._backward = V, apply, adjoint
+        self._forward, self._backward = apply, adjoint
         self._hermitian, self._positive = bool(hermitian or positive), bool(positive)
+
+    def _details(self) -> str:
+        return f", {getattr(self._forward, '__name__', type(self._forward).__name__)}"
 
     @property
     def H(self) -> Operator:

@@ -41,4 +41,5 @@ class IntegralOperator(Operator):
         check_space(V)
         if not callable(kernel):
             raise InputTypeError("kernel must be a function of two arrays of points.")
-        self.V, self._kernel = V, Kernel(kernel, V, hermitian, positive)
+        super().__init__(V, V)
+        self._kernel = Kernel(kernel, V, hermitian, positive)

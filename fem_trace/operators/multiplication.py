@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import textwrap
+
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from fem_trace.core.errors import InputError
 from fem_trace.operators.base import Operator
-from fem_trace.spaces.l2 import check_space, mesh_of
+from fem_trace.spaces.forms import Assembly
+from fem_trace.spaces.l2 import check_space, is_points, mesh_of
 from fem_trace.spaces.pointwise import Pointwise, coefficient
 from fem_trace.spaces.regions import Cells, region_weight
 from fem_trace.spaces.weights import ONE, Weight
@@ -23,7 +26,7 @@ class Multiplication(Operator):
     weight : number or UFL expression
         A scalar, or on a space of vectors a square matrix.
     V : FunctionSpace
-        The space that the operator acts on.
+        The space that the operator acts on, which may be the codomain of a `PointEvaluation`.
     cells : int, str or a list of them, optional
         Cell tags or Gmsh group names. The weight is zero on all other cells.
     """
@@ -31,8 +34,9 @@ class Multiplication(Operator):
     def __init__(
         self, weight: complex | Expr, V: WithGeometry, *, cells: Cells | None = None
     ) -> None:
-        check_space(V)
-        self.V, mesh = V, mesh_of(V)
+        check_space(V, points=cells is None)
+        super().__init__(V, V)
+        mesh, self._given = mesh_of(V), (weight, cells)
         region = ONE if cells is None else region_weight(mesh, cells)
         unit = isinstance(weight, int | float) and weight == 1
         factor = coefficient("weight", weight, mesh)
@@ -43,4 +47,11 @@ class Multiplication(Operator):
             )
         if region.factors:
             factor, unit = region.times(factor), False
-        self._pointwise = Pointwise(V, Weight(() if unit else (factor,), region.cells))
+        own = Weight(() if unit else (factor,), region.cells)
+        # At points nothing is lost by a projection, so the weight need not wait for an integral.
+        self._action = Assembly(own.mass_form(V)) if is_points(V) else Pointwise(V, own)
+
+    def _details(self) -> str:
+        weight, cells = self._given
+        text = textwrap.shorten(str(weight), 40, placeholder="…")
+        return f", {text}" + (f", cells={cells!r}" if cells is not None else "")

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import ufl
+
 from fem_trace.operators.base import Operator
 from fem_trace.solvers.inverses import Inverses
 from fem_trace.solvers.problem import Bcs, BilinearForm, NullSpace, Problem
@@ -19,10 +21,13 @@ class Resolvent(Operator):
     ----------
     a : ufl.Form
         A bilinear form, with its test and trial functions in one space.
-    z : number or Constant
+    z : number, or UFL of Constants
         The shift. It must be real on a real build of PETSc.
     bcs, solver_parameters, options_prefix, nullspace
         As in `SolutionOperator`. With `nullspace`, that of `a` is projected out.
+    mass : ufl.Form, optional
+        A positive semidefinite form m, such as a density. Then m(Lu, v) = a(u, v), so L has the
+        eigenvalues of a(u, v) = λ m(u, v), and is self-adjoint in m and not in L².
     """
 
     def __init__(
@@ -34,15 +39,20 @@ class Resolvent(Operator):
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         nullspace: NullSpace = None,
+        mass: ufl.Form | None = None,
     ) -> None:
         self._z = Scalar("z", z)
-        if self._z().imag:
+        if len(self._z.parts) == 1 and self._z().imag:
             require_complex(
                 "A Resolvent at a complex z",
                 "SpectralFilter(a, z.real, z.imag, order=1) is its imaginary part over π. Use that",
             )
-        self._inverses = Inverses(Problem(a, bcs, solver_parameters, options_prefix, nullspace))
-        self.V = self._inverses.problem.V
+        problem = Problem(a, bcs, solver_parameters, options_prefix, nullspace, mass)
+        super().__init__(problem.V, problem.V)
+        self._inverses = Inverses(problem)
+
+    def _details(self) -> str:
+        return f", z={self._z!r}" + ", mass" * bool(self._inverses.problem.mass)
 
 
 class SolutionOperator(Resolvent):
@@ -82,3 +92,6 @@ class SolutionOperator(Resolvent):
             options_prefix=options_prefix,
             nullspace=nullspace,
         )
+
+    def _details(self) -> str:
+        return ""

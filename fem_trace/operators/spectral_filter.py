@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import ufl
+
 from fem_trace.core.checks import real_number
 from fem_trace.estimators.rational import rational_kernel
 from fem_trace.operators.base import Operator
@@ -23,12 +25,12 @@ class SpectralFilter(Operator):
     ----------
     a : ufl.Form
         A Hermitian bilinear form: (Lu, v) = a(u, v).
-    energy, sigma : float or Constant
+    energy, sigma : float, or UFL of Constants
         The centre and the width of the kernel.
     order : int
         K, from 1 to 10. The smoothing error is O(σᴷ), and K factors are held. Above 2 the kernel
         is not positive.
-    bcs, solver_parameters, options_prefix, nullspace
+    bcs, solver_parameters, options_prefix, nullspace, mass
         As in `Resolvent`.
     """
 
@@ -43,12 +45,18 @@ class SpectralFilter(Operator):
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         nullspace: NullSpace = None,
+        mass: ufl.Form | None = None,
     ) -> None:
         self._order = len(rational_kernel(order)[0])
         self._energy, self._sigma = Scalar("energy", energy), Scalar("sigma", sigma)
         self._window()
-        problem = Problem(a, bcs, solver_parameters, options_prefix, nullspace)
-        self.V, self._inverses = problem.V, Inverses(problem, hermitian=True)
+        problem = Problem(a, bcs, solver_parameters, options_prefix, nullspace, mass)
+        super().__init__(problem.V, problem.V)
+        self._inverses = Inverses(problem, hermitian=True)
+
+    def _details(self) -> str:
+        window = f", energy={self._energy!r}, sigma={self._sigma!r}, order={self._order}"
+        return window + ", mass" * bool(self._inverses.problem.mass)
 
     def _window(self) -> tuple[float, float]:
         return real_number("energy", self._energy()), real_number("sigma", self._sigma(), 0)

@@ -59,7 +59,7 @@ def field_operator(
         raise InputError(f"pml must be a PML(box=...), or None for a closed cavity, not {pml!r}.")
     frequency, mesh, wave = Scalar("omega", omega), mesh_of(V), equation == "wave"
     real_number("omega", frequency(), 0)
-    omega = omega if isinstance(omega, fd.Constant) else fd.Constant(frequency())
+    omega = omega if isinstance(omega, Expr) else fd.Constant(frequency())
 
     excess = absorption(pml, mesh) if pml else [0] * mesh.geometric_dimension
     stretches = [Pair(1, part / omega) if wave else Pair(1 + part / omega) for part in excess]

@@ -18,29 +18,32 @@ from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputError, warn
 from fem_trace.solvers.problem import Bcs, NullSpace
 from fem_trace.spaces.l2 import cell_means, lagrange_degree, mesh_of, require_continuous
+from fem_trace.spaces.numbers import ScalarLike
 from fem_trace.spaces.pointwise import coefficient
 from fem_trace.spaces.weights import Weight
 
 
 def density_of_states(
-    V: WithGeometry,
+    V: WithGeometry | ufl.Form,
     energies: ArrayLike,
     *,
-    sigma: float,
+    sigma: ScalarLike,
     order: int = 4,
     potential: complex | Expr = 0,
     bcs: Bcs = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
     nullspace: NullSpace = None,
+    mass: ufl.Form | None = None,
     **options: Any,
 ) -> DensityOfStates:
-    """The density of states of −Δ + potential: the trace of a `SpectralFilter` over the volume.
+    """The density of states of −Δ + potential, or of a form: a filter's trace over the volume.
 
     Parameters
     ----------
-    V : FunctionSpace
-        Continuous elements. A high degree resolves high energies cheaply.
+    V : FunctionSpace or ufl.Form
+        Continuous elements, of which a high degree resolves high energies cheaply. Or any
+        Hermitian form, which then holds its own potential and is not checked for resolution.
     energies : float or 1D array
         At most 100,000. They share their factorizations, so the cost follows their span over σ.
     sigma : float
@@ -53,6 +56,8 @@ def density_of_states(
         With none, a boundary is natural (Neumann), and a periodic mesh is periodic.
     solver_parameters, options_prefix, nullspace : optional
         As in `SolutionOperator`.
+    mass : ufl.Form, optional
+        As in `Resolvent`. The energies are then those of a(u, v) = λ m(u, v).
     **options
         The options of `trace`, for each energy. "auto" takes determinants unless the solver is
         iterative. They reach 1e-6 with ``method="exact"`` or up to 10,000 unknowns, and otherwise
@@ -67,9 +72,13 @@ def density_of_states(
     TraceWarning
         If the mesh cannot resolve the highest energy, or a tolerance is not met.
     """
-    require_continuous(V, "density_of_states")
+    own = isinstance(V, ufl.Form | tuple | Expr)
+    if not own:
+        require_continuous(V, "density_of_states")
+    elif isinstance(potential, Expr) or potential != 0:
+        raise InputError("A form takes no potential=. Add potential * inner(u, v) * dx to it.")
     sweep = Density(
-        hamiltonian(V, potential),
+        V if own else hamiltonian(V, potential),
         energies,
         sigma,
         order,
@@ -78,9 +87,11 @@ def density_of_states(
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
         nullspace=nullspace,
+        mass=mass,
     )
-    highest = sweep.energies.max() + sweep.sigma
-    _warn_if_unresolved(V, highest, coefficient("potential", potential, mesh_of(V)))
+    if not own and mass is None:
+        highest = sweep.energies.max() + sweep.sigma
+        _warn_if_unresolved(V, highest, coefficient("potential", potential, mesh_of(V)))
     return sweep.run()
 
 

@@ -16,6 +16,7 @@ from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import L2
+from fem_trace.spaces.roots import Root
 from fem_trace.spaces.weights import ONE
 
 
@@ -27,17 +28,46 @@ class Bound(BlockOperator):
     Other weights at both ends of a term move to one end, which leaves the trace as it is. A
     weight at one end may be projected onto V, since that too leaves the trace as it is.
 
+    A cut may instead name the space that the plan is `on`. If that is `loaded`, its inner product
+    is the link that was cut out, and the plan takes its loads.
+
     Attributes
     ----------
+    plan : Plan
+        The whole operator, before any cut.
     weight : Weight
         w, which the probes' loads carry.
+    root : Root or None
+        What makes the probes of a loaded space.
     """
 
     space: L2
 
-    def __init__(self, plan: Plan, for_trace: bool = True) -> None:
-        self.plan, self.V = plan, plan.domain
-        terms, self._rotated = split_terms(plan.chains), False
+    def __init__(
+        self,
+        plan: Plan,
+        for_trace: bool = True,
+        on: L2 | None = None,
+        loaded: bool = False,
+        root: Root | None = None,
+    ) -> None:
+        self.plan = self._whole = self._core = plan
+        self.V, self.root, self._rotated = plan.domain, root, False
+        self.weight = self.weight_adjoint = ONE
+        if on is None:
+            self._place_weights(for_trace)
+        self.space = on or L2.of(self.V, self.weight_adjoint.then(self.weight))
+        self._loaded = loaded or bool(self.weight)
+        self.hermitian = plan.hermitian and not self._rotated and (on is None or loaded)
+        self.real_trace = plan.hermitian or (plan.real and self.space.real)
+        self.takes_complex = plan.takes_complex
+        self.promised = any(link.opaque for link in plan.leaves())
+        self._gauge = Gauge(plan)
+        self._half = find_half(self._core) if self.hermitian else None
+
+    def _place_weights(self, for_trace: bool) -> None:
+        plan = self.plan
+        terms = split_terms(plan.chains)
         self.weight = weight_of(terms[0].right)
         self.weight_adjoint = weight_of(Chain(1.0, terms[0].right).H.links)
         ends = {(weight_of(term.left), weight_of(term.right)) for term in terms}
@@ -48,17 +78,10 @@ class Bound(BlockOperator):
             self._rotated = for_trace and any(left and right for left, right in ends)
             moved = [Chain(term.number, term.right + term.left + term.core) for term in terms]
             self._core = plan.with_chains(moved) if self._rotated else plan
-        self.space = L2.of(self.V, self.weight_adjoint.then(self.weight))
-        self.hermitian = plan.hermitian and not self._rotated
-        self.real_trace = plan.hermitian or plan.real
-        self.takes_complex = plan.takes_complex
-        self.promised = any(link.opaque for link in plan.leaves())
-        self._gauge = Gauge(plan)
-        self._half = find_half(self._core) if self.hermitian else None
 
     @property
     def positive(self) -> bool:  # type: ignore[override]
-        return not self._rotated and self.plan.positive
+        return self.hermitian and self._whole.positive
 
     @property
     def accuracy(self) -> float:  # type: ignore[override]
@@ -115,7 +138,7 @@ class Bound(BlockOperator):
         return between.restrict(result)
 
     def apply(self, block: Quasimatrix, gauged: bool = True) -> Quasimatrix:
-        block = block.as_load() if self.weight else block
+        block = block.as_load() if self._loaded else block
         result = self.kernel(self.space.extend(block.array), block.is_load, gauged)
         return Quasimatrix(self.space, self.space.restrict(result))
 
@@ -123,8 +146,8 @@ class Bound(BlockOperator):
         """Two numbers of one size that tell operators apart, from one product."""
         rng = np.random.default_rng(self.V.comm.rank)
         block = Quasimatrix(self.space, rng.random((len(self.space.rows), 1)))
-        act = self._through(self._core, bool(self.weight))
-        given = self.space.extend((block.as_load() if self.weight else block).array)
+        act = self._through(self._core, self._loaded)
+        given = self.space.extend((block.as_load() if self._loaded else block).array)
         result = Quasimatrix(self.space, self.space.restrict(act(given, Pass())))
         sizes = block.inner(block) * result.inner(result)
         return require_finite(np.array([block.inner(result).item(), np.sqrt(sizes.item())]))

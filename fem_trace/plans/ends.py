@@ -8,7 +8,7 @@ from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from fem_trace.plans.links import Link, Weighting
+from fem_trace.plans.links import Link, Matrix, Weighting
 from fem_trace.plans.plan import Chain, Plan
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.weights import ONE, Weight
@@ -88,9 +88,11 @@ def find_half(plan: Plan) -> Half | None:
     chain, *others = plan.chains
     links = chain.links
     middle, odd = divmod(len(links), 2)
-    if others or not chain.mirrored or (odd and not isinstance(links[middle], Weighting)):
+    centre, start = links[middle] if odd else None, middle + odd
+    if others or not chain.mirrored or not isinstance(centre, Weighting | Matrix | None):
         return None
-    start = middle + odd
+    if isinstance(centre, Matrix):
+        return Half(chain.number, Plan.of(*links[start:]), centre.matrix.space) if middle else None
     while start < len(links) and isinstance(links[start], Weighting):
         start += 1
     if start == len(links) or has_weighted_end(links[start], 0):

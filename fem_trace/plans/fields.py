@@ -11,7 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from fem_trace.core.quasimatrix import Array
 from fem_trace.plans.passes import Pass
 from fem_trace.solvers.solver import mass_solver
-from fem_trace.spaces.l2 import L2
+from fem_trace.spaces.l2 import L2, is_points
 from fem_trace.spaces.weights import ONE, Weight
 
 
@@ -28,7 +28,7 @@ class Fields:
 
     @classmethod
     def of(cls, V: WithGeometry, block: Array, is_load: bool = False) -> Fields:
-        return cls(V, ((None if is_load else ONE, block),))
+        return cls(V, ((None if is_load and not is_points(V) else ONE, block),))
 
     def __add__(self, other: Fields) -> Fields:
         terms = dict(self.terms)

@@ -1,4 +1,4 @@
-"""The steps that a plan is made of: solves, weights, and opaque actions."""
+"""The steps that a plan is made of: solves, weights, assembled forms and opaque actions."""
 
 from __future__ import annotations
 
@@ -22,8 +22,10 @@ from fem_trace.solvers.definiteness import is_positive
 from fem_trace.solvers.inverses import Inverses
 from fem_trace.solvers.solver import Solver
 from fem_trace.spaces.blocks import by_columns, set_values, values_of
+from fem_trace.spaces.forms import Assembly
 from fem_trace.spaces.kernel import Kernel
 from fem_trace.spaces.l2 import require_same_space
+from fem_trace.spaces.points import Evaluation
 from fem_trace.spaces.pointwise import Pointwise
 from fem_trace.spaces.scalars import COMPLEX, in_parts
 from fem_trace.spaces.weights import Weight
@@ -126,6 +128,34 @@ class Weighting(Link):
         return fields.weighted(self.weight, run) if self.origin.weight else fields
 
 
+class Matrix(Link):
+    """An assembled form, or values at points: a sparse product, from coefficients to loads."""
+
+    def __init__(self, assembly: Assembly | Evaluation) -> None:
+        super().__init__(assembly, assembly.domain, assembly.codomain, assembly.sources)
+        self.matrix = assembly()
+
+    @property
+    def hermitian(self) -> bool:
+        return self.matrix.hermitian
+
+    @property
+    def positive(self) -> bool:
+        return self.matrix.positive
+
+    @property
+    def real(self) -> bool:
+        return self.matrix.real
+
+    @property
+    def takes_complex(self) -> bool:
+        return True
+
+    def apply(self, fields: Fields, run: Pass) -> Fields:
+        load = self.matrix.times(fields.coefficients(run), self.adjoint)
+        return Fields.of(self.codomain, load, is_load=True)
+
+
 class Rational(Link):
     """A rational function of the operator of a form, from loads to coefficients."""
 
@@ -133,7 +163,7 @@ class Rational(Link):
 
     def __init__(self, inverses: Inverses, tolerance: float) -> None:
         problem = inverses.problem
-        super().__init__(inverses, problem.V, problem.V, problem.forms)
+        super().__init__(inverses, problem.V, problem.V, problem.sources)
         self.tolerance = tolerance
         problem.require_homogeneous()
 

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 from fem_trace.operators.base import Adjoint, Multiple, Operator, Product, Sum, lower
 from fem_trace.operators.callable import CallableOperator
+from fem_trace.operators.form import FormOperator
 from fem_trace.operators.integral import IntegralOperator
 from fem_trace.operators.multiplication import Multiplication
+from fem_trace.operators.points import PointEvaluation
 from fem_trace.operators.resolvent import Resolvent, SolutionOperator
 from fem_trace.operators.spectral_filter import SpectralFilter
-from fem_trace.plans.links import Action, Filter, Integral, Solve, Weighting
+from fem_trace.plans.links import Action, Filter, Integral, Matrix, Rational, Solve, Weighting
 from fem_trace.plans.plan import Plan
+from fem_trace.spaces.pointwise import Pointwise
 
 __all__ = ["Operator", "SolutionOperator", "lower"]
 
@@ -44,17 +47,23 @@ def _multiple(operator: Multiple, tolerance: float) -> Plan:
 
 @lower.register
 def _multiplication(operator: Multiplication, tolerance: float) -> Plan:
-    return Plan.of(Weighting(operator._pointwise))
+    action = operator._action
+    return Plan.of(Weighting(action) if isinstance(action, Pointwise) else Matrix(action))
+
+
+@lower.register
+def _matrix(operator: FormOperator | PointEvaluation, tolerance: float) -> Plan:
+    return Plan.of(Matrix(operator._assembly))
 
 
 @lower.register
 def _resolvent(operator: Resolvent, tolerance: float) -> Plan:
-    return Plan.of(Solve(operator._inverses, operator._z(), tolerance))
+    return _with_mass(Solve(operator._inverses, operator._z(), tolerance))
 
 
 @lower.register
 def _filter(operator: SpectralFilter, tolerance: float) -> Plan:
-    return Plan.of(Filter(operator._inverses, *operator._window(), operator._order, tolerance))
+    return _with_mass(Filter(operator._inverses, *operator._window(), operator._order, tolerance))
 
 
 @lower.register
@@ -64,6 +73,12 @@ def _integral(operator: IntegralOperator, tolerance: float) -> Plan:
 
 @lower.register
 def _callable(operator: CallableOperator, tolerance: float) -> Plan:
-    spaces = (operator.V, operator.V)
+    spaces = (operator.domain, operator.codomain)
     functions = (operator._forward, operator._backward or operator._forward)
     return Plan.of(Action(operator, spaces, functions, operator._hermitian, operator._positive))
+
+
+def _with_mass(link: Rational) -> Plan:
+    """A solve takes a load, and a user's mass form is what makes that of a function."""
+    mass = link.origin.problem.mass
+    return Plan.of(link, Matrix(mass)) if mass else Plan.of(link)

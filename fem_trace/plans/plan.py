@@ -14,6 +14,7 @@ from fem_trace.plans.fields import Fields
 from fem_trace.plans.links import Link
 from fem_trace.plans.passes import Pass
 from fem_trace.spaces.blocks import to_function, values_of
+from fem_trace.spaces.l2 import same_space
 
 
 class Chain(NamedTuple):
@@ -91,11 +92,13 @@ class Plan(Link):
 
     @cached_property
     def hermitian(self) -> bool:
-        return self.domain == self.codomain and self.key == self.H.key
+        return same_space(self.domain, self.codomain) and self.key == self.H.key
 
     @cached_property
     def positive(self) -> bool:
-        return self.domain == self.codomain and all(chain.positive for chain in self.chains)
+        return same_space(self.domain, self.codomain) and all(
+            chain.positive for chain in self.chains
+        )
 
     @property
     def real(self) -> bool:
@@ -108,7 +111,12 @@ class Plan(Link):
 
     @property
     def accuracy(self) -> float:
-        return sum(link.accuracy for link in self.leaves())
+        return max(sum(link.accuracy for link in self.leaves()), 1e-14)
+
+    @property
+    def unknowns(self) -> int:
+        """Those of the largest space that it passes through."""
+        return max(V.dim() for link in self.leaves() for V in (link.domain, link.codomain))
 
     def leaves(self) -> Iterator[Link]:
         """Each once, whether it is there as itself or as its adjoint."""

@@ -14,14 +14,14 @@ from firedrake.functionspaceimpl import WithGeometry
 from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError, InputTypeError, warn
 from fem_trace.core.quasimatrix import Array, Quasimatrix, blocks
-from fem_trace.operators.base import Operator, require_operator
+from fem_trace.operators.base import Operator, require_square
 from fem_trace.plans.lowering import Multiplication
 from fem_trace.runtime.events import event
 from fem_trace.runtime.parallel import Team
 from fem_trace.runtime.seeds import agreed_seed, generator
 from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.blocks import to_function
-from fem_trace.spaces.l2 import L2, bounding_box, check_space, node_spacing
+from fem_trace.spaces.l2 import L2, bounding_box, check_space, is_points, node_spacing
 from fem_trace.spaces.quadrature import Quadrature, Transfer
 from fem_trace.spaces.weights import ONE, Weight
 
@@ -90,7 +90,8 @@ class Process:
         -------
         Operator
         """
-        root = self._root(require_operator(F).V)
+        check_space(V := require_square(F, "smooth").V)
+        root = self._root(V)
         return root @ F @ root.H
 
     def _root(self, V: WithGeometry) -> Operator:
@@ -101,6 +102,11 @@ class Process:
 
 
 def _smoothing_of(process: Process, V: WithGeometry) -> Smoothing:
+    if is_points(V) and process != WhiteNoise():
+        raise InputError(
+            f"{process} needs cells, and this operator acts on values at points. Leave probes= "
+            "and sketch= out."
+        )
     return process._smoothing(V)  # noqa: SLF001 (a hook, which is no part of the public classes)
 
 

@@ -31,7 +31,7 @@ class Determinant:
         parameters = settings.direct_parameters(mesh_of(pencil.V), pencil.symmetric)
         if self._system.doubling.active:
             parameters["mat_mumps_icntl_7"] = 7  # Nested dissection is faster on these blocks.
-        elif above_axis and pencil.hermitian:
+        elif above_axis and pencil.hermitian and not pencil.own_mass:
             # The imaginary part is definite, so no pivot can vanish: skip pivoting and scaling.
             parameters |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_8": 0, "mat_mumps_icntl_12": 1}
         given = settings.given_parameters(problem.parameters, problem.prefix)

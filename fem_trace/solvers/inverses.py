@@ -17,7 +17,7 @@ class Inverses:
 
     def __init__(self, problem: Problem, hermitian: bool = False) -> None:
         self.problem, self._hermitian = problem, hermitian
-        self._assembly: Watched[Pencil] = Watched(mesh_of(problem.V), problem.forms)
+        self._assembly: Watched[Pencil] = Watched(mesh_of(problem.V), problem.sources)
         self._solvers: list[Solver] = []
         # So that bad input fails here, not at the first use.
         problem.require_homogeneous()

@@ -33,6 +33,21 @@ class Complement:
         return block - self._loads @ self.space.sum(gram(self.basis.array, block))
 
 
+def complement(pencil: Pencil, functions: Array) -> Complement:
+    """The projection in the pencil's own inner product, or in L² if that is blind to them."""
+    null = Complement(L2.of(pencil.V), functions)
+    if pencil.own_mass is None:
+        return null
+    space, basis = (
+        L2(pencil.own_mass.matrix, pencil.comm, real=pencil.own_mass.real),
+        null.basis.array,
+    )
+    seen, scrambled = (Quasimatrix(space, b) for b in (basis, basis + pencil.random(1) * basis))
+    sizes = np.linalg.eigvalsh(seen.inner(seen))
+    blind = sizes[0] <= 1e-12 * np.abs(scrambled.inner(scrambled)).max()
+    return null if blind else Complement(space, functions)
+
+
 def null_functions(
     V: WithGeometry, nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 ) -> Array:

@@ -7,14 +7,17 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
+from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.solvers.problem import Problem
-from fem_trace.spaces.blocks import multiply, set_values, values_of
+from fem_trace.spaces.blocks import multiply, set_values, symmetries, values_of
 from fem_trace.spaces.l2 import L2, assemble_matrix
 from fem_trace.spaces.scalars import Doubling
+from fem_trace.spaces.weights import ONE
 
 
 class Pencil:
@@ -25,7 +28,9 @@ class Pencil:
     parts : list of Mat
         A, or on a real build its real and imaginary parts.
     symmetric, hermitian, real : bool
-        What A is, up to rounding.
+        What A and M are, up to rounding.
+    own_mass : Assembled or None
+        The user's M, in place of the mass matrix of L².
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -37,10 +42,28 @@ class Pencil:
         ]
         self.unknowns = self.parts[0].getSize()[0]
         self.symmetric, self.hermitian, self.real = self._symmetries()
+        self.own_mass = problem.mass() if problem.mass else None
+        if self.own_mass:
+            if not self.own_mass.positive:
+                raise InputError(
+                    "mass= must be a Hermitian, positive semidefinite form, such as "
+                    "density * inner(u, v) * dx with a density that is nowhere negative."
+                )
+            self.symmetric &= self.own_mass.real
+            self.real &= self.own_mass.real
+
+    @property
+    def space(self) -> L2:
+        """V with the inner product M."""
+        return self.own_mass.space if self.own_mass else L2.of(self.V)
+
+    @property
+    def mass_form(self) -> ufl.Form:
+        return self.own_mass.form if self.own_mass else ONE.mass_form(self.V)
 
     @cached_property
     def mass(self) -> PETSc.Mat:
-        matrix = L2.of(self.V).matrix.copy()
+        matrix = (self.own_mass or L2.of(self.V)).matrix.copy()
         free = matrix.createVecLeft()
         free.set(1.0)
         free.array[self.constrained] = 0.0
@@ -58,7 +81,7 @@ class Pencil:
         """(A − zM) · block, or its adjoint's."""
         result = self._product(block, adjoint and not self.hermitian)
         z = z.conjugate() if adjoint else z
-        return result - z * multiply(self.mass, block) if z else result
+        return result - z * multiply(self.mass, block, self.real) if z else result
 
     def _product(self, block: Array, adjoint: bool) -> Array:
         result = multiply(self.parts[0], block, False, adjoint)
@@ -67,19 +90,11 @@ class Pencil:
         return result
 
     def _symmetries(self) -> tuple[bool, bool, bool]:
-        """Compare A with Aᵀ on real vectors, each row of each part against its own size."""
         block = self.random(3)
-        forward, backward = self._product(block, False), self._product(block, True).conj()
-        rounding = 1e-13 * np.abs(forward).max(axis=1, keepdims=True)
-
-        def equal(first: Array, second: Array) -> bool:
-            allowed = 1e-11 * np.abs(first).max(axis=1, keepdims=True) + rounding
-            return not anywhere(self.comm, (np.abs(first - second) > allowed).any())
-
-        real_part = equal(forward.real, backward.real)
-        symmetric = real_part and equal(forward.imag, backward.imag)
-        hermitian = real_part and equal(forward.imag, -backward.imag)
-        return symmetric, hermitian, not anywhere(self.comm, forward.imag.any())
+        forward, backward = self._product(block, False), self._product(block, True)
+        return *symmetries(self.comm, forward, backward), not anywhere(
+            self.comm, forward.imag.any()
+        )
 
 
 class System:

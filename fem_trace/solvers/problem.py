@@ -9,14 +9,13 @@ import firedrake as fd
 import petsctools
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
-from ufl.algorithms.compute_form_data import preprocess_form
 
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.runtime.parallel import anywhere
-from fem_trace.spaces.l2 import check_space, mesh_of, require_same_space
-from fem_trace.spaces.regions import check_boundary_tags, check_measure_tags
-from fem_trace.spaces.scalars import COMPLEX, Pair, require_compilable
+from fem_trace.spaces.forms import Assembly, spaces_of
+from fem_trace.spaces.l2 import require_same_space
+from fem_trace.spaces.regions import check_boundary_tags
+from fem_trace.spaces.scalars import Pair
 
 Bcs: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC] | None
 NullSpace: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
@@ -34,11 +33,16 @@ class Problem:
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         nullspace: NullSpace = None,
+        mass: ufl.Form | None = None,
     ) -> None:
         self.forms = Pair(*form).forms() if isinstance(form, tuple) and len(form) == 2 else [form]
         self.V, *others = (_space_of(part) for part in self.forms)
         for V in others:
             require_same_space(self.V, V, "The two parts of the form")
+        self.mass = None if mass is None else Assembly(mass)
+        for V in (self.mass.domain, self.mass.codomain) if self.mass else ():
+            require_same_space(self.V, V, "The form and mass=")
+        self.sources = self.forms + (self.mass.sources if self.mass else [])
         self.bcs = _boundary_conditions(bcs, self.V)
         if not isinstance(solver_parameters, Mapping | None):
             raise InputTypeError(f"solver_parameters must be a dict, not {solver_parameters!r}.")
@@ -62,30 +66,9 @@ class Problem:
 
 
 def _space_of(form: ufl.Form) -> WithGeometry:
-    remedy = "Write it with one TrialFunction and one TestFunction, as in inner(u, v) * dx."
-    if not isinstance(form, ufl.Form):
-        hint = " Is the measure missing?" if isinstance(form, ufl.core.expr.Expr) else ""
-        raise InputTypeError(
-            f"The form must be a bilinear UFL form, not {type(form).__name__}.{hint} {remedy}"
-        )
-    try:
-        arguments = form.arguments()
-    except ValueError as error:
-        raise InputTypeError(f"The form is not bilinear on one space. {remedy}") from error
-    if len(arguments) != 2:
-        raise InputTypeError(f"The form is not bilinear: its rank is {len(arguments)}. {remedy}")
-    test, trial = (argument.function_space() for argument in arguments)
-    if test != trial:
-        raise InputError("The form's trial and test functions lie in different spaces. Use one.")
-    check_space(trial)
-    require_compilable("The form", form)
-    try:
-        for integral in preprocess_form(form, COMPLEX).integrals():
-            check_integrand_arity(integral.integrand(), arguments, COMPLEX)
-    except ArityMismatch as error:
-        conjugate = " Only inner() conjugates the test function, as it must be." * COMPLEX
-        raise InputTypeError(f"The form is not bilinear. {remedy}{conjugate}") from error
-    check_measure_tags(mesh_of(trial), form)
+    trial, test = spaces_of(form)
+    remedy = "Use one, or for an operator between two spaces FormOperator."
+    require_same_space(trial, test, "The form's trial and test functions", remedy)
     return trial
 
 

@@ -15,11 +15,11 @@ from fem_trace.core.quasimatrix import Array, unit_columns
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.solvers import settings
 from fem_trace.solvers.backends import SINGULAR, FormBackend, MatrixBackend
-from fem_trace.solvers.nullspace import Complement, annihilates, null_functions, pins
+from fem_trace.solvers.nullspace import Complement, annihilates, complement, null_functions, pins
 from fem_trace.solvers.pencil import Pencil, System
 from fem_trace.solvers.problem import Problem
 from fem_trace.spaces.blocks import column_norms
-from fem_trace.spaces.l2 import L2, cached, mesh_of
+from fem_trace.spaces.l2 import cached, mesh_of
 from fem_trace.spaces.scalars import COMPLEX, require_complex
 from fem_trace.spaces.weights import ONE
 
@@ -53,7 +53,7 @@ class Solver:
         self._null: Complement | None = None
         self._singular = False
         if problem.nullspace is not None:
-            self._null = Complement(L2.of(pencil.V), null_functions(pencil.V, problem.nullspace))
+            self._null = complement(pencil, null_functions(pencil.V, problem.nullspace))
             self._singular = annihilates(pencil, self._null, z)
         self._left_null = self._null
         self._system = System(pencil, bool(z) or self._singular, bool(self.z.imag))
@@ -79,7 +79,7 @@ class Solver:
         self._shift = fd.Constant(0.0)
         forms = [problem.forms[0]]
         if self.z:
-            forms[0] -= self._shift * ONE.mass_form(pencil.V)
+            forms[0] -= self._shift * pencil.mass_form
         if not pencil.symmetric:
             forms.append(fd.adjoint(forms[0]))
         nullspace = problem.nullspace if self._singular else None
@@ -121,7 +121,8 @@ class Solver:
             backend.set_up()
         if self._singular and not self.hermitian:
             # Pinned, the adjoint matrix maps the left null space to the pinned unknowns.
-            space = L2.of(self.pencil.V)
+            assert self._null is not None
+            space = self._null.space
             pinned = np.concatenate(space.comm.allgather(space.rows.start + self._pins))
             units = np.hstack([unit_columns(space, range(row, row + 1)) for row in pinned])
             self._left_null = Complement(space, self._solve(units, adjoint=True))

@@ -57,6 +57,21 @@ def column_norms(comm: MPI.Intracomm, block: Array) -> Array:
     return np.hypot.reduce(comm.allgather(own), axis=0)
 
 
+def symmetries(comm: MPI.Intracomm, forward: Array, backward: Array) -> tuple[bool, bool]:
+    """Whether A is symmetric, and Hermitian, from A and Aᴴ times one real block.
+
+    Each row's real and imaginary parts are held against their own sizes.
+    """
+    rounding = 1e-13 * np.abs(forward).max(axis=1, keepdims=True)
+
+    def equal(first: Array, second: Array) -> bool:
+        allowed = 1e-11 * np.abs(first).max(axis=1, keepdims=True) + rounding
+        return not anywhere(comm, (np.abs(first - second) > allowed).any())
+
+    real = equal(forward.real, backward.real)
+    return real and equal(forward.imag, -backward.imag), real and equal(forward.imag, backward.imag)
+
+
 def values_of(function: fd.Function | fd.Cofunction) -> Array:
     """This rank's unknowns of a Function or Cofunction, in the order of an assembled matrix."""
     with function.dat.vec_ro as vector:

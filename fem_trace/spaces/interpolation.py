@@ -14,6 +14,7 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.events import event
 from fem_trace.spaces.blocks import multiply
+from fem_trace.spaces.l2 import is_points, require_same_space, same_space
 
 
 def point_search() -> Any:
@@ -28,7 +29,13 @@ class Interpolation:
         shapes = [[part.value_shape for part in V.subspaces] for V in (source, target)]
         if shapes[0] != shapes[1]:
             raise InputError(f"The levels hold fields of different shapes, {shapes}. Use one.")
-        pairs = [] if source == target else zip(source.subspaces, target.subspaces, strict=True)
+        if is_points(source) or is_points(target):
+            require_same_space(source, target, "Two levels", "Give each level the same points.")
+        pairs = (
+            []
+            if same_space(source, target)
+            else zip(source.subspaces, target.subspaces, strict=True)
+        )
         with event("Interpolation"):
             self._forward = [_matrix(old.collapse(), new.collapse()) for old, new in pairs]
             self._backward = [matrix.transpose(PETSc.Mat()) for matrix in self._forward]

@@ -29,8 +29,8 @@ _REFUSED = {"Real", "HDiv Trace", "Quadrature", "Boundary Quadrature"}
 _CACHE_SIZE = 12
 
 
-def check_space(V: WithGeometry) -> None:
-    """Refuse anything but a space of square-integrable fields on the cells of one mesh."""
+def check_space(V: WithGeometry, points: bool = False) -> None:
+    """Refuse anything but fields on the cells of one mesh, or if allowed values at `points`."""
     if not isinstance(V, WithGeometry):
         raise InputTypeError(f"V must be a Firedrake function space, not {type(V).__name__}.")
     for part in V.subspaces:
@@ -43,8 +43,8 @@ def check_space(V: WithGeometry) -> None:
             )
         if part.mesh() is not V.subspaces[0].mesh():
             raise InputError("A mixed space on several meshes is not supported. Use one mesh.")
-        if part.mesh().topological_dimension == 0:
-            raise InputError("A VertexOnlyMesh is not supported: it has no cells to integrate on.")
+        if part.mesh().topological_dimension == 0 and not points:
+            raise InputError("This needs cells to integrate on, and a VertexOnlyMesh has none.")
 
 
 def require_continuous(V: WithGeometry, user: str, scalar: bool = False) -> None:
@@ -57,13 +57,33 @@ def require_continuous(V: WithGeometry, user: str, scalar: bool = False) -> None
         )
 
 
-def require_same_space(V: WithGeometry, W: WithGeometry, subject: str) -> None:
-    if V != W:
-        meshes = "different meshes" if V.mesh() != W.mesh() else "one mesh"
+def is_points(V: WithGeometry) -> bool:
+    """Whether V holds values at points. Its mass matrix is then the identity."""
+    return mesh_of(V).topological_dimension == 0
+
+
+def same_space(V: WithGeometry, W: WithGeometry) -> bool:
+    """Values at as many points are one Euclidean space, wherever the points lie."""
+    if V == W or not (is_points(V) and is_points(W)):
+        return V == W
+    layouts = [(U.value_shape, U.dof_dset.layout_vec.owner_ranges.tolist()) for U in (V, W)]
+    return layouts[0] == layouts[1]
+
+
+def require_same_space(V: WithGeometry, W: WithGeometry, subject: str, remedy: str = "") -> None:
+    if not same_space(V, W):
+        meshes = "one mesh" if mesh_of(V) is mesh_of(W) else "different meshes"
         raise InputError(
-            f"{subject} lie on different spaces: {V.ufl_element()} and {W.ufl_element()}, on "
-            f"{meshes}. Build both on the same function space."
+            f"{subject} lie on different spaces: {describe(V)} and {describe(W)}, on {meshes}. "
+            + (remedy or "Build both on the same function space.")
         )
+
+
+def describe(V: WithGeometry) -> str:
+    if is_points(V):
+        return f"the values at {V.dim() // V.value_size:,} points"
+    name = f"{V.name!r}, " if V.name and len(V) == 1 else ""
+    return f"{V.ufl_element()} ({name}{V.dim():,} unknowns)"
 
 
 def mesh_of(V: WithGeometry) -> fd.MeshGeometry:
@@ -106,34 +126,42 @@ def bounding_box(mesh: fd.MeshGeometry) -> Array:
 
 
 class L2:
-    """V with the inner product ∫ weight · f · conj(g), on the unknowns that the weight touches.
+    """Some unknowns of a space, with a matrix as their inner product.
 
-    This is the `Space` of the estimators. A block in it has a row for each such unknown on this
-    rank. `restrict` and `extend` convert from and to blocks on all of V.
+    This is the `Space` of the estimators. A block in it has a row for each unknown that is
+    `touched` on this rank. `restrict` and `extend` convert from and to blocks on all of the space.
     """
 
-    def __init__(self, V: WithGeometry, weight: Weight) -> None:
-        self.comm = V.comm
-        self.matrix = assemble_matrix(weight.mass_form(V))
-        start, stop = self.matrix.getOwnershipRange()
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        comm: MPI.Intracomm,
+        touched: Array | None = None,
+        real: bool = True,
+    ) -> None:
+        self.matrix, self.comm, self.real = matrix, comm, real
+        start, stop = matrix.getOwnershipRange()
         self.full_rows = stop - start
-        self.real, self.support = True, slice(None)
-        if weight:
-            starts, _, values = self.matrix.getValuesCSR()
-            self.real = not anywhere(self.comm, values.imag.any())
-            # A matrix weight may have an empty row whose column is not, so it keeps them all.
-            touched = np.diff(np.searchsorted(np.flatnonzero(values), starts)) > 0
-            if any(factor.ufl_shape for factor in weight.factors):
-                touched[:] = True
-            if anywhere(self.comm, not touched.all()):
-                self.support = np.flatnonzero(touched)  # type: ignore[assignment]
-                self.matrix = _submatrix(self.matrix, start + np.flatnonzero(touched))
+        self.support: slice | Array = slice(None)
+        if touched is not None and anywhere(comm, not touched.all()):
+            self.support = np.flatnonzero(touched)
+            self.matrix = _submatrix(matrix, start + self.support)
         self.dim = self.matrix.getSize()[0]
         self.rows = range(*self.matrix.getOwnershipRange())
 
     @staticmethod
     def of(V: WithGeometry, weight: Weight = ONE) -> L2:
-        return cached(V, ("mass", weight), weight.factors, lambda: L2(V, weight))
+        """V with ∫ weight · f · conj(g), on the unknowns that the weight touches."""
+        return cached(V, ("mass", weight), weight.factors, lambda: _weighted(V, weight))
+
+    @staticmethod
+    def plain(V: WithGeometry, touched: Array | None = None) -> L2:
+        """Unknowns of V with the Euclidean inner product."""
+        sizes = V.dof_dset.layout_vec.getSizes()
+        identity = PETSc.Mat().createAIJ((sizes, sizes), nnz=1, comm=V.comm)
+        identity.assemble()
+        identity.shift(1.0)
+        return L2(identity, V.comm, touched)
 
     def to_load(self, coefficients: Array) -> Array:
         with event("Mass"):
@@ -159,6 +187,19 @@ class L2:
         full = np.zeros((self.full_rows, block.shape[1]), block.dtype, order="F")
         full[self.support] = block
         return full
+
+
+def _weighted(V: WithGeometry, weight: Weight) -> L2:
+    if is_points(V):
+        return L2.plain(V)
+    matrix = assemble_matrix(weight.mass_form(V))
+    if not weight:
+        return L2(matrix, V.comm)
+    starts, _, values = matrix.getValuesCSR()
+    # A matrix weight may have an empty row whose column is not, so it keeps them all.
+    touched = np.diff(np.searchsorted(np.flatnonzero(values), starts)) > 0
+    touched |= any(factor.ufl_shape for factor in weight.factors)
+    return L2(matrix, V.comm, touched, not anywhere(V.comm, values.imag.any()))
 
 
 def _submatrix(matrix: PETSc.Mat, rows: Array) -> PETSc.Mat:

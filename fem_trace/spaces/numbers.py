@@ -9,16 +9,18 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.spaces.watch import Watched
+from fem_trace.spaces.watch import Watched, data_in
 
 ScalarLike: TypeAlias = complex | Expr | ufl.Form | tuple[Any, Any]
 
 
 class Scalar:
-    """A number, a Constant, an integral such as ``w * dx``, or a pair (real, imaginary) of those.
+    """A number, UFL of Constants and Real Functions, an integral such as ``w * dx``, or a pair.
 
+    A pair is the real and the imaginary part, which is how a real build writes a complex scalar.
     Calling it gives its present value, which is a float unless it has an imaginary part.
 
     Attributes
@@ -31,7 +33,10 @@ class Scalar:
         self._name = name
         self.parts = value if isinstance(value, tuple) and len(value) == 2 else (value,)
         if not all(map(_is_scalar, self.parts)):
-            raise InputTypeError(f"{name} must be a number or a scalar Constant, not {value!r}.")
+            raise InputTypeError(
+                f"{name} must be a number, or a scalar made of Constants and Real Functions, not "
+                f"{str(value)[:60]!r}."
+            )
         self._integrals: dict[int, Watched[complex]] = {
             index: Watched(part.ufl_domain(), [part])
             for index, part in enumerate(self.parts)
@@ -48,18 +53,42 @@ class Scalar:
         number = values[0] + 1j * values[1] if len(values) == 2 else values[0]
         if not cmath.isfinite(number):
             raise InputError(f"{self._name} must be finite, not {number}.")
-        return number if number.imag else number.real
+        self._last = number if number.imag else number.real
+        return self._last
 
     def _value(self, index: int) -> complex:
         part = self.parts[index]
         if index in self._integrals:
             return self._integrals[index].get(lambda: complex(fd.assemble(part)))
-        return complex(part.values()[0] if isinstance(part, fd.Constant) else part)
+        return _evaluate(part) if isinstance(part, Expr) else complex(part)
+
+    def __repr__(self) -> str:
+        """The value last seen. Finding the present one may need every rank."""
+        return f"({self._last:.6g})" if self._last.imag else f"{self._last:.6g}"
+
+
+def _evaluate(expression: Expr) -> complex:
+    def literal(item: fd.Constant | fd.Function) -> Expr:
+        values = item.dat.data_ro.reshape(item.ufl_shape)
+        values = (values if values.imag.any() else values.real).tolist()
+        return ufl.as_tensor(values) if item.ufl_shape else ufl.as_ufl(values)
+
+    try:
+        literals = {item: literal(item) for item in data_in([expression])}
+        return complex(ufl.replace(expression, literals)(()))
+    except (ArithmeticError, ValueError, TypeError):
+        return complex("nan")
 
 
 def _is_scalar(value: Any) -> bool:
     if isinstance(value, ufl.Form):
         return not value.empty() and not value.arguments()
-    if isinstance(value, fd.Constant):
-        return not value.ufl_shape
+    if isinstance(value, Expr):
+        return not value.ufl_shape and all(map(_is_uniform, traverse_unique_terminals(value)))
     return isinstance(value, Number) and not isinstance(value, bool)
+
+
+def _is_uniform(terminal: Expr) -> bool:
+    if isinstance(terminal, fd.Function):
+        return terminal.ufl_element().family() == "Real"
+    return not isinstance(terminal, ufl.classes.GeometricQuantity | ufl.classes.FormArgument)

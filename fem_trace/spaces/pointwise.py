@@ -14,6 +14,7 @@ from ufl.domain import extract_domains
 
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.spaces.l2 import L2, mesh_of
+from fem_trace.spaces.roots import is_semidefinite
 from fem_trace.spaces.scalars import COMPLEX, require_compilable, require_complex
 from fem_trace.spaces.watch import Watched
 from fem_trace.spaces.weights import Weight
@@ -47,6 +48,7 @@ class Pointwise:
             for factor in weight.factors
         )
         self._signs: Watched[tuple[bool, bool]] = Watched(mesh_of(V), weight.factors)
+        self._definite: Watched[bool] = Watched(mesh_of(V), weight.factors)
 
     @property
     def adjoint(self) -> Weight:
@@ -66,8 +68,13 @@ class Pointwise:
 
     @property
     def positive(self) -> bool:
-        """Whether the weight is a scalar that is nowhere negative."""
+        """Whether the weight is nowhere negative, or its mass matrix is positive."""
+        if any(factor.ufl_shape for factor in self.weight.factors):
+            return self.hermitian and self._definite.get(self._matrix_is_positive)
         return not self.weight.factors or self._signs.get(self._find_signs)[1]
+
+    def _matrix_is_positive(self) -> bool:
+        return is_semidefinite(L2.of(self.V, self.weight).matrix, self.weight.mass_form(self.V))
 
     def _find_signs(self) -> tuple[bool, bool]:
         (factor,) = self.weight.factors

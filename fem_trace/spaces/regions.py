@@ -66,8 +66,9 @@ def check_boundary_tags(bc: fd.DirichletBC) -> None:
     _require_facets(bc.function_space().mesh(), bc.sub_domain, "A boundary condition")
 
 
-def check_measure_tags(mesh: fd.MeshGeometry, form: ufl.Form) -> None:
+def check_measure_tags(form: ufl.Form) -> None:
     for integral in form.integrals():
+        mesh = integral.ufl_domain()
         tags = [tag for tag in _flat(integral.subdomain_id()) if not isinstance(tag, str)]
         if integral.integral_type() not in _BY_CELL:
             _require_facets(mesh, tags, "The form")

@@ -16,7 +16,7 @@ from fem_trace.runtime.parallel import anywhere
 T = TypeVar("T")
 
 
-def _data_in(sources: Iterable[Expr | Form]) -> list[fd.Function | fd.Constant]:
+def data_in(sources: Iterable[Expr | Form]) -> list[fd.Function | fd.Constant]:
     """The Constants and Functions of some UFL objects, in the same order on every rank."""
     found = (
         item for source in sources for item in extract_type(source, (fd.Function, fd.Constant))
@@ -32,7 +32,7 @@ class Watched(Generic[T]):
 
     def __init__(self, mesh: fd.MeshGeometry, sources: Iterable[Expr | Form]) -> None:
         self._mesh = mesh
-        self._inputs = _data_in(sources)
+        self._inputs = data_in(sources)
         self._checksum: int | None = None
         self._value: list[T] = []
 
@@ -54,7 +54,7 @@ class Snapshot:
 
     def __init__(self, mesh: fd.MeshGeometry, sources: Iterable[Expr | Form]) -> None:
         self._comm = mesh.comm
-        dats = (dat for item in (mesh.coordinates, *_data_in(sources)) for dat in item.dat)
+        dats = (dat for item in (mesh.coordinates, *data_in(sources)) for dat in item.dat)
         self._values = [(dat, dat.data_ro.copy()) for dat in dats]
 
     @contextmanager

@@ -20,8 +20,8 @@ from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.run import Run
 from fem_trace.estimators.xtrace import XTrace
 from fem_trace.plans.bound import Bound
+from fem_trace.probes.plain import PlainSampler
 from fem_trace.runtime.job import Job
-from fem_trace.runtime.seeds import generator
 from fem_trace.runtime.sharing import Shared
 from fem_trace.spaces.interpolation import Interpolation
 from fem_trace.spaces.l2 import L2
@@ -76,7 +76,9 @@ class Coupling:
         estimators = {"difference": method(Shared(difference, job.team), *samplers, limit)}
         if not self.nested:
             defect = Defect(self)
-            noise = _PlainNoise(defect.space, (job.seed, 3, level), self.coarse.takes_complex)
+            noise = PlainSampler(
+                defect.space, (job.seed, 3, level), self.coarse.takes_complex, job.team
+            )
             estimators["mass defect"] = XTrace(Shared(defect, job.team), noise, noise, limit)
         return [Run(item, request.options, job.part(key)) for key, item in estimators.items()]
 
@@ -135,36 +137,9 @@ class Defect(_TwoLevels):
 
     def __init__(self, coupling: Coupling) -> None:
         super().__init__(coupling, [coupling.coarse])
-        self.space: _Plain = _Plain(L2.of(self._coarse.V))
+        self.space: L2 = L2.plain(self._coarse.V)
 
     def apply(self, block: Quasimatrix) -> Quasimatrix:
         load = self._coupling.mass_defect(block.array)
         with self._coupling.on_coarse():
             return Quasimatrix(self.space, self._coarse.kernel(load, gauged=block.is_load))
-
-
-class _Plain:
-    """The unknowns of a space, with the Euclidean inner product."""
-
-    def __init__(self, space: L2) -> None:
-        self.dim, self.rows, self.sum, self.rank = space.dim, space.rows, space.sum, space.comm.rank
-
-    def to_load(self, coefficients: Array) -> Array:
-        return coefficients
-
-
-class _PlainNoise:
-    is_white = True
-
-    def __init__(self, space: _Plain, entropy: tuple[int, ...], is_complex: bool) -> None:
-        self._space, self._entropy, self.is_complex = space, entropy, is_complex
-
-    def draw(self, indices: range) -> Quasimatrix:
-        size = len(self._space.rows) * (1 + self.is_complex)
-        rows = np.array(
-            [generator((*self._entropy, i), self._space.rank).normal(size=size) for i in indices]
-        )
-        rows = rows.view(complex) / np.sqrt(2) if self.is_complex else rows
-        return Quasimatrix(self._space, rows.T, is_load=True)
-
-    draw_white = draw

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.operators.base import Operator, require_operator
+from fem_trace.operators.base import Operator, require_square
 from fem_trace.probes.matern import Matern
 from fem_trace.probes.process import Process, require_process, warn_if_unresolved
 from fem_trace.studies.levels import MAX_LEVELS
@@ -39,7 +39,7 @@ def length_scale_study(
     -------
     ConvergenceStudy
     """
-    V = require_operator(F).V
+    V = require_square(F, "A trace").V
     if not isinstance(length_scales, Iterable) or not callable(process):
         raise InputTypeError(
             "Give a list of length scales, and as process= a class such as Matern."

@@ -11,9 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.operators.base import Operator, require_operator
+from fem_trace.operators.base import Operator, require_square
 from fem_trace.plans.bound import Bound
+from fem_trace.plans.lowering import lower
 from fem_trace.runtime.parallel import alike, user_code
+from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.l2 import mesh_of, volume
 from fem_trace.spaces.watch import Snapshot
 
@@ -74,21 +76,26 @@ class Levels:
         if self.parameter == "h":
             return self._items[0].comm
         if 0 not in self._operators:
-            self._operators[0] = require_operator(self._build(self._items[0]), "What build returns")
+            self._operators[0] = _checked(self._build(self._items[0]))
         return self._operators[0].V.comm
 
     def operator(self, level: int, comm: MPI.Intracomm) -> Operator:
         """Build the operator of the next level. An error is raised on all of `comm`."""
         with user_code(comm, "build"):
             built = self._operators.pop(level, None) or self._build(self._items[level])
-            operator = require_operator(built, "What build returns")
-        if operator.V.dim() <= self._unknowns:
+            operator = _checked(built)
+        unknowns = lower(operator, DEFAULT_TOLERANCE).unknowns
+        if unknowns <= self._unknowns:
             raise InputError(
-                f"build returned {operator.V.dim()} unknowns on level {level}, and no fewer on the "
+                f"build returned {unknowns} unknowns on level {level}, and no fewer on the "
                 "level before. It must build its operator from the mesh or degree it is given."
             )
-        self._unknowns = operator.V.dim()
+        self._unknowns = unknowns
         return operator
+
+
+def _checked(built: object) -> Operator:
+    return require_square(built, "A trace", "What build returns")
 
 
 class Level:

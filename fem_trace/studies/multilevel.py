@@ -104,13 +104,13 @@ def _start(terms: list[_Term], levels: Levels, request: Request, job: Job) -> No
     held: list[Level] = []
     for level in range(len(levels)):
         part = job.part(f"level {level}")
-        fine = request.bind(levels.operator(level, job.team.world), part)
+        fine = request.bind(levels.operator(level, job.team.world), part, cut=False)
         for earlier in held:
             earlier.require_unchanged()
         request.warn_if_unresolved(fine.V)
         request.claim(fine, part)
         held.append(Level(fine))
-        costs = [item.bound.V.dim() for item in reversed(held)]
+        costs = [item.bound.plan.unknowns for item in reversed(held)]
         if level:
             first = terms[0].estimate
             pair = Coupling(held[-2], fine, abs(first.value) + first.error)

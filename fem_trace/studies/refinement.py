@@ -9,7 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_trace.analysis.formulas import determinant_formula
+from fem_trace.analysis.formulas import exact_formula
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.estimators.options import Options
@@ -17,6 +17,7 @@ from fem_trace.estimators.run import warn_of
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
+from fem_trace.spaces.l2 import is_points
 from fem_trace.studies.coupling import Coupling
 from fem_trace.studies.extrapolation import extrapolate
 from fem_trace.studies.levels import Level, Levels
@@ -111,7 +112,7 @@ class _Study:
     def add(self, F: Operator) -> None:
         job = self._job.part(f"level {len(self.estimates)}")
         self._request.warn_if_unresolved(F.V)
-        fine = self._each.bind(F, job)
+        fine = self._each.bind(F, job, cut=False)
         request = self._each.but(method="exact") if self._is_exact(fine, job) else self._each
         if self._coarse is None:
             estimate = request.estimate(fine, job)
@@ -131,7 +132,7 @@ class _Study:
             self._coupling.append(coupling)
         estimate = self._request.label(estimate, job)
         self.estimates.append(replace(estimate, converged=self._request.options.met_by(estimate)))
-        self._unknowns.append(F.V.dim())
+        self._unknowns.append(fine.plan.unknowns)
         self._coarse = Level(fine)
 
     def _is_exact(self, level: Bound, job: Job) -> bool:
@@ -139,8 +140,11 @@ class _Study:
         options = self._request.options
         if options.method != "auto" or not options.adaptive or self._request.smooth:
             return options.method == "exact"
-        so_far = all(estimate.method == "exact" for estimate in self.estimates)
-        return so_far and determinant_formula(level.plan, job) is not None
+        if not all(estimate.method == "exact" for estimate in self.estimates):
+            return False
+        formula = exact_formula(level, job)
+        few = min(_DIFFERENCE_CAP, options.cap)
+        return formula.products <= few if formula else is_points(level.V) and level.V.dim() <= few
 
     def _difference(self, pair: Coupling, job: Job) -> Estimate:
         options, runs = self._each.options, pair.runs(self._each, job, len(self.estimates))

@@ -121,29 +121,6 @@ def test_without_mumps(monkeypatch):
     assert found.value == pytest.approx(expected, rel=1e-9)
 
 
-def test_spectrum_is_orthonormal_in_l2():
-    V = square(12, 3)
-    G = laplace_inverse(V)
-    found = ft.spectrum(G, 4)
-    assert found.values * np.pi**2 == pytest.approx([1 / 2, 1 / 5, 1 / 5, 1 / 8], rel=1e-4)
-    gram = [[assemble(inner(f, g) * dx) for f in found.functions] for g in found.functions]
-    assert np.allclose(gram, np.eye(4), atol=1e-9)
-    for value, f in zip(found.values, found.functions, strict=True):
-        assert norm(G(f) - value * f) < 1e-8 * value
-
-
-def test_spectrum_of_indefinite_weighted_and_singular_operators():
-    V = square(6)
-    w = conditional(SpatialCoordinate(V.mesh())[0] < 0.5, 2, 0)
-    W, R = ft.Multiplication(w, V), ft.Resolvent(stiffness(V), 22, walls(V))
-    K = green(stiffness(V) - 22 * inner(TrialFunction(V), TestFunction(V)) * dx, walls(V))
-    values = np.linalg.eigvals(K @ mass(V, w * w)).real
-    assert ft.spectrum(W @ R @ W, 5).values == pytest.approx(values[np.argsort(-abs(values))[:5]])
-    ones = ft.IntegralOperator(lambda x, y: 3.0, V)
-    assert ft.spectrum(ones, 3).values == pytest.approx([3, 0, 0], abs=1e-10)
-    assert ft.spectrum(0 * R, 2).values == pytest.approx([0, 0])
-
-
 def test_progress_bar(capsys):
     G = laplace_inverse(square())
     ft.trace(G, products=64, method="hutchinson")

@@ -1,9 +1,15 @@
 import dataclasses
 import json
+import math
+from operator import add, mul, sub, truediv
 
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
+from fem_trace import TraceError
 from fem_trace.core.errors import TraceError
 from fem_trace.core.estimate import Estimate
 
@@ -39,3 +45,46 @@ def test_float_never_drops_a_real_imaginary_part():
 def test_dict_is_strict_json():
     data = json.loads(json.dumps(Estimate(1 + 2j, 0.1, seed=5).to_dict(), allow_nan=False))
     assert (data["value"], data["seed"], data["format_version"]) == ({"real": 1, "imag": 2}, 5, 1)
+
+
+ESTIMATES = st.builds(
+    Estimate,
+    value=st.floats(2, 9) | st.floats(-9, -2),
+    stderr=st.floats(1e-6, 0.1),
+    bias=st.sampled_from([0.0, 0.2]),
+    dof=st.sampled_from([2, 17.5, math.inf]),
+)
+
+
+@given(ESTIMATES, ESTIMATES, st.sampled_from([add, sub, mul, truediv]))
+def test_arithmetic_holds_whatever_the_correlation(a, b, operate):
+    """The worst case is that both lie at an end of their intervals."""
+    for left, right in ((a, b), (a, -3), (np.float64(2.5), b)):
+        found = operate(left, right)
+        ends = [item.interval() if isinstance(item, Estimate) else [item] for item in (left, right)]
+        low, high = found.interval()
+        corners = [operate(x, y) for x in ends[0] for y in ends[1]]
+        assert low - 1e-9 <= min(corners) and max(corners) <= high + 1e-9
+        assert found.error <= 2 * (max(corners) - min(corners))
+
+
+def test_arithmetic_keeps_the_record_and_refuses_a_divisor_that_may_be_zero():
+    a, b = (
+        Estimate(2.0, 0.1, method="xtrace", solves=3),
+        Estimate(0.1, 0.1, converged=False, solves=4),
+    )
+    total = sum([a, b])
+    assert (total.solves, total.converged) == (7, False)
+    assert total.error == pytest.approx(a.error + b.error)
+    assert (-a).value == -2 and (1j * a).value == 2j and (a / 2).method == "xtrace"
+    for divisor in (b, 0):
+        with pytest.raises(TraceError, match="may be zero"):
+            a / divisor
+
+
+def test_format_specifications_keep_the_error():
+    estimate = Estimate(0.00435668, 1e-6 / 1.959964)
+    assert f"{estimate}" == str(estimate)
+    assert f"{estimate:.3e}" == "4.357e-03 ± 1.000e-06"
+    assert f"{estimate:+8.3f}" == "  +0.004 ± 1e-06"
+    assert str(Estimate(0.0, 1e-9)).startswith("0 ± 2e-09")

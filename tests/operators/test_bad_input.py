@@ -64,6 +64,21 @@ CASES = {
     "z must be finite": lambda: ft.Resolvent(a, np.inf),
     "Hermitian form": lambda: ft.SpectralFilter(a + inner(u.dx(0), v) * dx, 1, 0.1),
     "sigma": lambda: ft.SpectralFilter(a, 1, 0),
+    "F @ G.*CG2.*81 unknowns.*CG1.*25 unknowns": lambda: G @ ft.Multiplication(1, square(4, 1)),
+    "B.H @ B": lambda: ft.trace(ft.PointEvaluation(V, [(0.5, 0.5)])),
+    "A power needs": lambda: ft.PointEvaluation(V, [(0.5, 0.5)]) ** 2,
+    "power of an operator": lambda: G**-1,
+    r"Point 1, at \(1.01, 0.5\).*1 more": lambda: ft.PointEvaluation(
+        V, [(1, 1), (1.01, 0.5), (9, 9)]
+    ),
+    "each of 2 finite": lambda: ft.PointEvaluation(V, [0.1, 0.2, 0.3]),
+    "needs cells": lambda: ft.trace(
+        ft.Multiplication(1, ft.PointEvaluation(V, (0, 0)).codomain), probes=ft.Matern()
+    ),
+    "mass= must be": lambda: ft.Resolvent(a, 1, mass=(x - 0.5) * inner(u, v) * dx),
+    "takes no potential": lambda: ft.density_of_states(a, 1, sigma=1, potential=x),
+    "Constants and Real Functions": lambda: x * G,
+    "must be finite": lambda: (1 / Constant(0)) * G,
     "order": lambda: ft.SpectralFilter(a, 1, 0.1, order=11),
 }
 
@@ -99,3 +114,27 @@ def test_real_build_names_the_alternative():
         ft.Resolvent(a, 1 + 1j)
     with pytest.raises(ft.TraceError, match="complex build"):
         1j * G
+
+
+@pytest.mark.complex_only
+def test_a_complex_comparison_names_the_remedy():
+    weight = conditional(x < Constant(0.5), 1, 0)
+    for build in (
+        lambda: ft.Multiplication(weight, V),
+        lambda: ft.SolutionOperator(a + weight * inner(u, v) * dx),
+        lambda: ft.FormOperator(max_value(Function(V), 0) * inner(u, v) * ds),
+        lambda: ft.density_of_states(V, 1, sigma=1, potential=weight),
+    ):
+        with pytest.raises(ft.TraceError, match=r"real\(c\)"):
+            build()
+
+
+@pytest.mark.real_only
+def test_a_complex_expression_names_the_remedy():
+    for build in (
+        lambda: ft.Multiplication(1j * x, V),
+        lambda: ft.SolutionOperator(a + 1j * inner(u, v) * dx),
+        lambda: ft.density_of_states(V, 1, sigma=1, potential=imag(x + 1j)),
+    ):
+        with pytest.raises(ft.TraceError, match="pair.*complex build"):
+            build()

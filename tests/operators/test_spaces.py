@@ -59,7 +59,23 @@ def restricted():
     return stiffness(V), [DirichletBC(V, 0, [1, 2])]
 
 
+def macro(family, degree, **variant):
+    return helmholtz(FunctionSpace(UnitSquareMesh(3, 3), family, degree, **variant)), []
+
+
+def tagged_top():
+    base = UnitSquareMesh(3, 3)
+    left = conditional(SpatialCoordinate(base)[0] < 1 / 3, 1, 0)
+    base = RelabeledMesh(base, [Function(FunctionSpace(base, "DG", 0)).interpolate(left)], [7])
+    form, _ = lagrange(ExtrudedMesh(base, 5))
+    return form + inner(*reversed(form.arguments())) * ds_t(7), []
+
+
 CASES = {
+    "iso": lambda: macro("CG", 2, variant="iso"),
+    "alfeld": lambda: macro("CG", 2, variant="alfeld"),
+    "HCT": lambda: macro("HCT", 3),
+    "a cell tag on the top": tagged_top,
     "interval of degree 7": lambda: lagrange(UnitIntervalMesh(11), 7, walls),
     "periodic": lambda: lagrange(PeriodicUnitSquareMesh(9, 9)),
     "tetrahedra": lambda: lagrange(UnitCubeMesh(4, 4, 3), 1, lambda V: [DirichletBC(V, 0, 1)]),

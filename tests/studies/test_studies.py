@@ -134,3 +134,36 @@ def test_bad_input(hierarchy):
         for function in (ft.convergence_study, ft.multilevel_trace):
             with pytest.raises(ft.TraceError, match=message):
                 function(*arguments)
+
+
+@pytest.mark.parametrize("kind", [Constant, Function])
+def test_a_level_keeps_the_data_that_it_was_built_with(kind):
+    mesh = UnitSquareMesh(4, 4)
+    shared = Constant(0) if kind is Constant else Function(FunctionSpace(mesh, "DG", 0))
+    levels = MeshHierarchy(mesh, 2) if kind is Constant else [1, 2, 4]
+
+    def build(level):
+        V = FunctionSpace(*((level, "CG", 2) if kind is Constant else (mesh, "CG", level)))
+        shared.assign(20 / V.dim())
+        G = ft.SolutionOperator(
+            (1 + shared) * inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx, walls(V)
+        )
+        W = ft.Multiplication(1 + 3 * shared, V)
+        return W @ G @ G @ W
+
+    truth = ft.trace(build(levels[-1]), method="exact").value
+    assert_covers(ft.convergence_study(build, levels, seed=0).estimates[-1], truth, 1e-3)
+    assert_covers(ft.multilevel_trace(build, levels, rtol=1e-3, seed=0), truth, 1e-3)
+
+
+def test_shared_data_inside_a_callable_are_refused():
+    step = Constant(0)
+
+    def build(mesh):
+        G = inverse(mesh)
+        step.assign(1 / G.V.dim())
+        return ft.CallableOperator(lambda f: f.assign(step * G(f)), G.V)
+
+    for function in (ft.convergence_study, ft.multilevel_trace):
+        with pytest.raises(ft.TraceError, match="anew inside build"):
+            function(build, MeshHierarchy(UnitSquareMesh(2, 2), 2), products=100)

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.petsc import PETSc
+from scipy import linalg
+
+import fem_trace as ft
+from tests.truth import *
+
+SYMMETRIC = {
+    "square": lambda: UnitSquareMesh(16, 16, quadrilateral=True),
+    "cube": lambda: UnitCubeMesh(5, 5, 5, hexahedral=True),
+    "sphere": lambda: UnitIcosahedralSphereMesh(2),
+    "torus": lambda: PeriodicUnitSquareMesh(12, 12, quadrilateral=True),
+}
+
+
+@pytest.mark.parametrize("name", SYMMETRIC)
+def test_every_copy_of_a_repeated_eigenvalue(name):
+    V = FunctionSpace(SYMMETRIC[name](), "CG", 1)
+    truth = 1 / (1 + linalg.eigvalsh(dense(stiffness(V)), mass(V)))
+    G = ft.Resolvent(stiffness(V), -1)
+    for k in range(1, 21):
+        assert ft.spectrum(G, k).values == pytest.approx(truth[:k], rel=1e-9)
+
+
+@pytest.mark.parametrize("k", [2, 3, 4, 30, 81])
+def test_more_eigenvalues_than_the_rank(k):
+    V = square(4)
+    F = ft.IntegralOperator(lambda x, y: 1 + 12 * np.sum((x - 0.5) * (y - 0.5), axis=-1), V)
+    found = ft.spectrum(F, k)
+    assert found.values == pytest.approx(([1, 1, 1] + [0] * k)[:k], abs=1e-11)
+    vectors = np.array([f.dat.data_ro for f in found.functions])
+    assert np.allclose(vectors.conj() @ mass(V) @ vectors.T, np.eye(k), atol=1e-9)
+
+
+def test_eigenvalues_that_fall_to_rounding():
+    V = FunctionSpace(UnitIntervalMesh(30), "CG", 4)
+    F = ft.IntegralOperator(lambda x, y: np.exp(-8 * (x - y)[..., 0] ** 2), V)
+    points, weights = np.polynomial.legendre.leggauss(60)
+    kernel = np.exp(-2 * np.subtract.outer(points, points) ** 2) * np.sqrt(
+        np.outer(weights, weights)
+    )
+    for k in (9, 13, 25):
+        truth = np.linalg.eigvalsh(kernel / 2)[::-1][:k]
+        assert ft.spectrum(F, k).values == pytest.approx(truth, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [("st_type", "shift"), ("eps_target", 100), ("eps_largest_real", None), ("st_pc_type", "lu")],
+)
+def test_options_cannot_change_the_problem(option):
+    G = laplace_inverse(square())
+    PETSc.Options()[f"mine_{option[0]}"] = option[1]
+    try:
+        found = ft.spectrum(G, 3, options_prefix="mine_")
+    finally:
+        del PETSc.Options()[f"mine_{option[0]}"]
+    assert found.values == pytest.approx(ft.spectrum(G, 3).values)
+
+
+def test_spectrum_is_orthonormal_in_l2():
+    V = square(12, 3)
+    G = laplace_inverse(V)
+    found = ft.spectrum(G, 4)
+    assert found.values * np.pi**2 == pytest.approx([1 / 2, 1 / 5, 1 / 5, 1 / 8], rel=1e-4)
+    gram = [[assemble(inner(f, g) * dx) for f in found.functions] for g in found.functions]
+    assert np.allclose(gram, np.eye(4), atol=1e-9)
+    for value, f in zip(found.values, found.functions, strict=True):
+        assert norm(G(f) - value * f) < 1e-8 * value
+
+
+def test_spectrum_of_indefinite_weighted_and_singular_operators():
+    V = square(6)
+    w = conditional(SpatialCoordinate(V.mesh())[0] < 0.5, 2, 0)
+    W, R = ft.Multiplication(w, V), ft.Resolvent(stiffness(V), 22, walls(V))
+    K = green(stiffness(V) - 22 * inner(TrialFunction(V), TestFunction(V)) * dx, walls(V))
+    values = np.linalg.eigvals(K @ mass(V, w * w)).real
+    assert ft.spectrum(W @ R @ W, 5).values == pytest.approx(values[np.argsort(-abs(values))[:5]])
+    ones = ft.IntegralOperator(lambda x, y: 3.0, V)
+    assert ft.spectrum(ones, 3).values == pytest.approx([3, 0, 0], abs=1e-10)
+    assert ft.spectrum(0 * R, 2).values == pytest.approx([0, 0])
