@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from fem_trace import TraceError
 from fem_trace.core.errors import TraceError
 from fem_trace.core.estimate import Estimate
 
