@@ -114,7 +114,7 @@ class Bound(BlockOperator):
             pair = Quasimatrix(space, both / (column_norms(space.comm, both).max() or 1))
             norms = np.sqrt(np.abs(pair.inner(pair).diagonal()))
             return np.array(
-                [(_trace_error(space.sum(gram(loads, error)), mix), forms.max()), norms]
+                [(_trace_error(space.sum(gram(loads, error)), mix), forms.mean()), norms]
             )
 
         result, solves = self._gauge.apply(f"whole {is_load}", act, block, compare)

@@ -43,14 +43,16 @@ class Recording(Pass):
     Attributes
     ----------
     mix : array
-        The mixture, as a unit column. Its signs alternate, so that an offset cannot hide in it.
+        The mixture, as a unit column. It has a mean, to show errors that all columns share, and
+        scatter, to show the others. Its sum is never 1, which would hide a callable's offset.
     inexact : bool
         Whether any solver was iterative, or a factor that needs refinement.
     """
 
     def __init__(self, extra: int, count: int) -> None:
         super().__init__(extra)
-        self.mix = -((-1.0) ** np.arange(count))[:, None] / np.sqrt(count)
+        mix = -1 - np.random.default_rng(0).normal(size=(count, 1))
+        self.mix = mix / np.linalg.norm(mix)
         self.leftovers: deque[tuple[Array, Array]] = deque()
         self.inexact = False
 
@@ -71,7 +73,7 @@ class Recording(Pass):
             # each time.
             first, second = function(np.zeros((len(block), 2))).T[:, :, None]
             offset, change = column_norms(comm, np.hstack([first, first - second]))
-            if offset > wrong / 4 and change < 1e-3 * offset:
+            if offset * (1 - self.mix.sum()) > wrong / 2 and change < 1e-3 * offset:
                 raise InputError(
                     "The CallableOperator's function is affine, not linear: it maps zero to a "
                     "function that is not zero, so it has no trace. Make its boundary data, "

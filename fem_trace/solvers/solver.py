@@ -166,7 +166,9 @@ class Solver:
                 return self._system.doubling.solve(solve, block, self.real)
             # Absolute thresholds and single precision must not meet the units of the problem.
             sizes = 2.0 ** np.frexp(column_norms(self.pencil.comm, block))[1].clip(-1000, 1000)
-            return self._system.doubling.solve(solve, block / sizes, self.real) * sizes
+            result = self._system.doubling.solve(solve, block / sizes, self.real) * sizes
+            result[constrained] = 0  # Multigrid spills over onto them.
+            return result
 
         if not adjoint or self.hermitian:
             return through(forward.solve, load)

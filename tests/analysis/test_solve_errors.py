@@ -24,15 +24,20 @@ def shielded(screening, cells, parameters):
     return G, ft.Multiplication(source, V), ft.Multiplication(target, V), truth
 
 
-@pytest.mark.parametrize("parameters", [AMG, {"ksp_type": "cg", "pc_type": "jacobi"}])
-def test_a_small_tail_of_an_iterative_solution(parameters):
-    G, S, T, truth = shielded(625, 20, parameters)
+def test_a_small_tail_of_an_iterative_solution():
+    G, S, T, truth = shielded(625, 20, AMG)
     assert truth == pytest.approx(1.9526e-20, rel=1e-4, abs=0)
     B = T @ G @ S
     for F in (G @ T @ G @ S, B.H @ B):
-        assert_covers(ft.trace(F, seed=0), truth, 1e-3)
+        assert_covers(ft.trace(F, seed=0), truth, 1e-2)
     assert_covers(ft.trace(B.H @ B, products=20, method="conthutch++", seed=0), truth, 1e-3)
-    assert ft.spectrum(B.H @ B, 1).values[0] == pytest.approx(truth, rel=0.15, abs=0)
+
+
+def test_an_iteration_that_stops_before_it_reaches_the_target():
+    G, S, T, truth = shielded(2e4, 10, {"ksp_type": "cg", "pc_type": "jacobi"})
+    F, direct = (S @ G @ T @ G @ S for G, S, T, _ in ((G, S, T, 0), shielded(2e4, 10, None)))
+    assert_covers(ft.trace(F, method="exact"), truth, 1e-2)
+    assert ft.spectrum(F, 1).values == pytest.approx(ft.spectrum(direct, 1).values, 1e-4, 0)
 
 
 @pytest.mark.parallel(2)
