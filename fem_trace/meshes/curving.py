@@ -1,4 +1,4 @@
-"""Second-order coordinates for a straight-sided mesh.
+"""Curved coordinates for a straight-sided mesh.
 
 Gmsh and Firedrake number nodes differently. Both agree on where a node would lie if the
 cell were straight, so that position identifies it.
@@ -7,14 +7,16 @@ cell were straight, so that position identifies it.
 import numpy as np
 from firedrake import Function, FunctionSpace, Mesh, MeshGeometry
 
+from .lagrange import completion, corner_weights
 from .search import PointSearch
 from .selection import Selection
-from .shapes import QUADRILATERAL
 
 
-def curve(mesh: MeshGeometry, selection: Selection | None) -> MeshGeometry:
+def curve(mesh: MeshGeometry, order: int, selection: Selection | None) -> MeshGeometry:
     """Return `mesh` with the curved cells of `selection`, which only rank 0 holds."""
-    element = mesh.coordinates.ufl_element().reconstruct(degree=2)
+    # Gmsh spaces its nodes evenly, and Firedrake by default only up to order 2.
+    spacing = {"variant": "equispaced"} if order > 2 else {}
+    element = mesh.coordinates.ufl_element().reconstruct(degree=order, **spacing)
     coordinates = Function(FunctionSpace(mesh, element)).interpolate(mesh.coordinates)
     values = coordinates.dat.data
     requests = mesh.comm.gather(values.real.reshape(-1, mesh.geometric_dimension))
@@ -29,12 +31,11 @@ def curve(mesh: MeshGeometry, selection: Selection | None) -> MeshGeometry:
 
 def _nodes(mesh: Selection) -> tuple[np.ndarray, np.ndarray]:
     """Return the position of every node in the straight mesh and in the curved one."""
-    shape, cells = mesh.type.shape, mesh.cells.nodes
-    straight, curved = mesh.points.copy(), mesh.points
-    for node, corners in enumerate(mesh.type.midpoints, start=shape.corners):
-        straight[cells[:, node]] = curved[cells[:, corners]].mean(axis=1)
-    if shape == QUADRILATERAL and mesh.type.midpoints == shape.edges:
-        # An eight-node quadrilateral's shape functions give the centre that it lacks.
-        centres, edges = curved[cells[:, :4]].mean(axis=1), curved[cells[:, 4:]].mean(axis=1)
-        return np.vstack([straight, centres]), np.vstack([curved, 2 * edges - centres])
-    return straight, curved
+    kind, cells = mesh.type, mesh.cells.nodes
+    weights = corner_weights(kind)
+    corners, straight = mesh.points[mesh.corners], np.empty_like(mesh.points)
+    straight[cells] = weights[: kind.nodes] @ corners
+    if kind.complete:
+        return straight, mesh.points
+    lacking = weights[kind.nodes :] @ corners, completion(kind)[kind.nodes :] @ mesh.points[cells]
+    return np.vstack([straight, *lacking[0]]), np.vstack([mesh.points, *lacking[1]])

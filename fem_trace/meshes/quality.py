@@ -4,18 +4,20 @@ import numpy as np
 
 from fem_trace.core.errors import InputError
 
+from .lagrange import derivatives, lattice
 from .search import PointSearch
 from .selection import Selection, row_classes
+from .shapes import ElementType
 
 _ROUNDING = 1e-12
+_NODES_AT_ONCE = 10**6
 
 
 def inspect_mesh(mesh: Selection) -> list[str]:
     """Refuse a mesh that cannot be used, and describe what is doubtful in one that can."""
     _check_connections(mesh)
-    frames = _corner_frames(mesh, curved=False)
-    _check_volumes(mesh, frames)
-    return _tangled_cells(mesh, frames) + _unmerged_vertices(mesh) + _open_periods(mesh)
+    _check_volumes(mesh)
+    return _tangled_cells(mesh) + _unmerged_vertices(mesh) + _open_periods(mesh)
 
 
 def _check_connections(mesh: Selection) -> None:
@@ -30,7 +32,11 @@ def _check_connections(mesh: Selection) -> None:
         )
 
 
-def _check_volumes(mesh: Selection, frames: np.ndarray) -> None:
+def _check_volumes(mesh: Selection) -> None:
+    shape = mesh.type.shape
+    # A straight simplex has the same Jacobian everywhere.
+    places = np.array(shape.vertices[: 1 if shape.is_simplex else None])
+    frames = derivatives(ElementType(shape), places) @ mesh.points[mesh.corners][:, None]
     lengths = np.linalg.svd(frames, compute_uv=False)
     flat = np.asarray((lengths[..., -1] <= _ROUNDING * lengths[..., 0]).all(axis=1))
     if flat.any():
@@ -40,16 +46,26 @@ def _check_volumes(mesh: Selection, frames: np.ndarray) -> None:
         )
 
 
-def _tangled_cells(mesh: Selection, frames: np.ndarray) -> list[str]:
-    if not mesh.type.midpoints:
+def _tangled_cells(mesh: Selection) -> list[str]:
+    """Find the cells whose orientation at some node is not that at their centre."""
+    kind, shape = mesh.type, mesh.type.shape
+    if kind.order == 1 and shape.is_simplex:
         return []
-    tangents = _corner_frames(mesh, curved=True)
-    tangled = (np.linalg.det(tangents @ frames.swapaxes(-1, -2)) < 0).any(axis=1)
+    places = np.vstack([np.mean(shape.vertices, axis=0), lattice(shape, kind.order) / kind.order])
+    weights, found = derivatives(kind, places), []
+    batches = 1 + len(mesh.corners) * len(places) // _NODES_AT_ONCE
+    for cells in np.array_split(mesh.cells.nodes, batches):
+        nodes = mesh.points[cells] - mesh.points[cells[:, :1]]
+        frames = np.einsum("pdn,cna->cpda", weights, nodes, optimize=True)
+        sizes = np.linalg.det(frames @ frames[:, :1].swapaxes(-1, -2))
+        found.append((sizes < -1e-6 * sizes[:, :1]).any(axis=1))
+    tangled = np.concatenate(found)
     if not tangled.any():
         return []
+    remedy = "Mesh.HighOrderOptimize = 2" if kind.order > 1 else "convex ones"
     return [
-        f"{tangled.sum()} curved cells are tangled, the first near {_place(mesh, tangled)}, and "
-        "integrals over them are wrong. Use smaller cells there, or Mesh.HighOrderOptimize = 2."
+        f"{tangled.sum()} cells are tangled, the first near {_place(mesh, tangled)}, and "
+        f"integrals over them are wrong. Use smaller cells there, or {remedy}."
     ]
 
 
@@ -73,22 +89,6 @@ def _open_periods(mesh: Selection) -> list[str]:
         "the boundaries that Gmsh's Periodic pairs stay ordinary boundaries. For a periodic "
         "problem, use firedrake.PeriodicRectangleMesh or its like."
     ]
-
-
-def _corner_frames(mesh: Selection, curved: bool) -> np.ndarray:
-    """Return the tangents of the edges that leave a corner, by cell, corner, edge and axis."""
-    shape = mesh.type.shape
-    leaving = [
-        [(sum(edge) - corner, k) for k, edge in enumerate(shape.edges) if corner in edge]
-        for corner in range(shape.corners)
-    ]
-    far, edge = np.moveaxis(np.array(leaving), -1, 0)
-    if not mesh.type.midpoints and shape.corners == shape.dim + 1:
-        far = far[:1]  # A straight simplex has the same Jacobian everywhere.
-    nodes = mesh.points[mesh.cells.nodes]
-    start = nodes[:, : len(far), None]
-    chords = nodes[:, far] - start
-    return 4 * (nodes[:, shape.corners + edge] - start) - chords if curved else chords
 
 
 def _place(mesh: Selection, cells: np.ndarray) -> str:

@@ -20,6 +20,7 @@ from .geo import Meshing, mesh_script
 from .plex import TagSets, read_clean_copy, write_clean_copy
 from .quality import inspect_mesh
 from .selection import Selection, select_mesh
+from .shapes import MAX_ORDER
 from .tags import Group, attach_names
 
 
@@ -28,7 +29,7 @@ class _Summary(NamedTuple):
 
     clean_copy: Path
     axes: int
-    curved: bool
+    order: int
     tag_sets: TagSets
     groups: list[Group]
     doubts: list[str]
@@ -60,7 +61,7 @@ def read_mesh(
     refine
         For a .geo file, how often to halve every edge. New nodes lie on the true geometry.
     order
-        For a .geo file, 1 for straight cells or 2 for curved ones. By default the file's.
+        For a .geo file, 1 for straight cells or 2 to 5 for curved ones. By default the file's.
 
     Returns
     -------
@@ -107,7 +108,7 @@ def read_mesh(
         warn(f"In the mesh '{path}', {doubt}")
     attach_names(plex, summary.groups)
     mesh = Mesh(plex, comm=comm)
-    return curve(mesh, selection) if summary.curved else mesh
+    return curve(mesh, summary.order, selection) if summary.order > 1 else mesh
 
 
 def _examine(file: Path, meshing: Meshing, scratch: Path) -> tuple[Selection, _Summary]:
@@ -129,8 +130,8 @@ def _examine(file: Path, meshing: Meshing, scratch: Path) -> tuple[Selection, _S
     doubts = inspect_mesh(selection)
     copy = scratch / "clean.msh"
     tag_sets = write_clean_copy(selection, copy)
-    axes, curved = selection.points.shape[1], bool(selection.type.midpoints)
-    return selection, _Summary(copy, axes, curved, tag_sets, contents.groups, doubts)
+    axes, order = selection.points.shape[1], selection.type.order
+    return selection, _Summary(copy, axes, order, tag_sets, contents.groups, doubts)
 
 
 @contextmanager
@@ -157,7 +158,7 @@ def _meshing(dim: object, size_factor: object, refine: object, order: object) ->
         None if dim is None else _integer(dim, 1, 3, "dim must be 1, 2 or 3"),
         float(size_factor),
         _integer(refine, 0, math.inf, "refine must be an integer from 0"),
-        None if order is None else _integer(order, 1, 2, "order must be 1 or 2"),
+        None if order is None else _integer(order, 1, MAX_ORDER, f"order must be 1 to {MAX_ORDER}"),
     )
 
 

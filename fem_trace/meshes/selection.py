@@ -35,7 +35,7 @@ class Selection:
 
     @property
     def corners(self) -> np.ndarray:
-        """The cells without their second-order nodes."""
+        """The cells without the nodes that curve them."""
         return self.cells.nodes[:, : self.type.shape.corners]
 
 
