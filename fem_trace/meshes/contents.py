@@ -36,12 +36,20 @@ class Contents:
     # The physical tags of each geometric entity, by its dimension and number.
     entities: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
     periodic: bool = False
+    has_view: bool = False
+    # By dimension, the partitions that own an element of the file.
+    owners: dict[int, set[int]] = field(default_factory=dict)
+    # Format 4.1 also gives their number, the owners of each entity, and the entities that only
+    # repeat the cells of another.
+    partitions: int = 0
+    entity_owners: dict[tuple[int, int], list[int]] = field(default_factory=dict)
+    ghosts: list[int] = field(default_factory=list)
 
 
-def list_contents(data: bytes) -> Contents:
-    """Take the inventory of a file, or say why that is impossible."""
-    file = Sections(data)
-    contents = Contents(periodic="Periodic" in file.bodies)
+def list_contents(file: Sections) -> Contents:
+    """Take the inventory of a mesh, or say why that is impossible."""
+    has_view = not file.bodies.keys().isdisjoint(("NodeData", "ElementData", "ElementNodeData"))
+    contents = Contents(periodic="Periodic" in file.bodies, has_view=has_view)
     for name, read in (_FORMAT_4 if file.version > 4 else _FORMAT_2).items():
         if name in file.bodies:
             try:
@@ -73,12 +81,29 @@ def _elements_2(file: Sections, contents: Contents) -> None:
     count, numbers = file.counted_numbers("Elements")
     for kind, rows in _runs_2(numbers.remaining_ints(), binary=file.layout is not None):
         count -= len(rows)
-        physical = abs(rows[:, 0]) if rows.shape[1] > kind.nodes else np.zeros(len(rows), int)
+        tags, nodes = rows[:, : -kind.nodes], rows[:, -kind.nodes :]
+        if not tags.size:
+            contents.blocks.append(Block(kind, nodes, ()))
+            continue
+        physical = abs(tags[:, 0])
         for tag in np.unique(physical).tolist():
-            nodes = rows[physical == tag, -kind.nodes :]
-            contents.blocks.append(Block(kind, nodes, (tag,) if tag else ()))
+            contents.blocks.append(Block(kind, nodes[physical == tag], (tag,)))
+        if tags.shape[1] > 3:  # The physical tag, the entity, a count of partitions, the owner.
+            owners = tags[(tags[:, 2] > 0) & (tags[:, 3] > 0), 3]
+            contents.owners.setdefault(kind.shape.dim, set()).update(owners.tolist())
     if count:
         raise ValueError(f"{'fewer' if count > 0 else 'more'} elements than announced")
+    if _lost_its_groups(contents):
+        contents.blocks = [block._replace(tags=()) for block in contents.blocks]
+
+
+def _lost_its_groups(contents: Contents) -> bool:
+    """Whether the tag 0 of format 2 means no group, as it does when Gmsh saves all elements."""
+    if any(any(block.tags) for block in contents.blocks):
+        return False
+    held = {block.type.shape.dim for block in contents.blocks}
+    named = {group.dim for group in contents.groups}
+    return any(group.tag for group in contents.groups) or 0 in held - named
 
 
 def _runs_2(values: np.ndarray, binary: bool) -> Iterator[tuple[ElementType, np.ndarray]]:
@@ -115,12 +140,12 @@ def _entities_4(file: Sections, contents: Contents) -> None:
 
 def _partitioned_entities_4(file: Sections, contents: Contents) -> None:
     numbers = file.numbers("PartitionedEntities")
-    _, ghosts = numbers.sizes(2)
-    numbers.ints(2 * ghosts)
+    contents.partitions, ghosts = numbers.sizes(2).tolist()
+    contents.ghosts = numbers.ints(2 * ghosts)[::2].tolist()
     for dim, count in enumerate(numbers.sizes(4)):
         for _ in range(count):
             entity, parent_dim, _ = numbers.ints(3).tolist()
-            numbers.ints(numbers.size())
+            contents.entity_owners[dim, entity] = numbers.ints(numbers.size()).tolist()
             tags = _entity_tags(numbers, dim)
             # An interface between partitions repeats the tags of the region that it cuts.
             contents.entities[dim, entity] = tags if parent_dim == dim else ()
@@ -133,7 +158,7 @@ def _entity_tags(numbers: Numbers, dim: int) -> tuple[int, ...]:
     tags = abs(numbers.ints(numbers.size()))  # A sign only reverses the orientation.
     if dim:
         numbers.ints(numbers.size())
-    return tuple(tags[tags > 0].tolist())
+    return tuple(tags.tolist())
 
 
 def _nodes_4(file: Sections, contents: Contents) -> None:
@@ -153,13 +178,17 @@ def _elements_4(file: Sections, contents: Contents) -> None:
     for _ in range(numbers.sizes(4)[0]):
         dim, entity, type_number = numbers.ints(3).tolist()
         count = numbers.size()
-        if not 0 <= dim <= 3 or (contents.entities and (dim, entity) not in contents.entities):
-            raise ValueError("elements of an entity that $Entities lacks")
         kind = element_type(type_number)
         rows = numbers.sizes(count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)
+        if not 0 <= dim <= 3 or (contents.entities and (dim, entity) not in contents.entities):
+            if entity in contents.ghosts:
+                continue
+            raise ValueError("elements of an entity that $Entities lacks")
         if count:
             tags = contents.entities.get((dim, entity), ())
             contents.blocks.append(Block(kind, rows[:, 1:], tags))
+            owners = contents.entity_owners.get((dim, entity), ())
+            contents.owners.setdefault(dim, set()).update(owners)
     numbers.finish()
 
 

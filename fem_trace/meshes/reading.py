@@ -19,9 +19,11 @@ from .curving import curve
 from .geo import Meshing, mesh_script
 from .plex import TagSets, read_clean_copy, write_clean_copy
 from .quality import inspect_mesh
+from .sections import split_meshes
 from .selection import Selection, select_mesh
 from .shapes import MAX_ORDER
 from .tags import Group, attach_names
+from .wholeness import inspect_wholeness
 
 
 class _Summary(NamedTuple):
@@ -71,15 +73,16 @@ def read_mesh(
     Raises
     ------
     InputError
-        If the file is missing or damaged, mixes cell types or lacks cells of dimension `dim`.
+        If the file is missing or damaged, mixes cell types, lacks cells of dimension `dim` or is
+        one piece of a partitioned mesh, or if a .geo file would give over 20 million cells.
     MissingPackageError
         If a .geo file is given and gmsh cannot be imported.
 
     Warns
     -----
     TraceWarning
-        If curved cells are tangled, regions touch without sharing their vertices, or the file
-        has periodic boundaries, which are not glued together.
+        If cells are tangled, regions touch without sharing their vertices, the file may hold
+        only the boundary of its domain, or it has periodic boundaries, which are not glued.
 
     Examples
     --------
@@ -117,17 +120,18 @@ def _examine(file: Path, meshing: Meshing, scratch: Path) -> tuple[Selection, _S
     if file.is_dir():
         raise InputError("it is a folder. Give the path of a .msh or .geo file.")
     if file.suffix.lower() in (".geo", ".geo_unrolled"):
-        data = mesh_script(file, meshing, scratch)
+        data, doubts = mesh_script(file, meshing, scratch)
     elif meshing != Meshing(meshing.dim):
         raise InputError(
             "size_factor, refine and order need the geometry, which only a .geo file has. Read "
             "the .geo file, or split this mesh's cells with firedrake.MeshHierarchy."
         )
     else:
-        data = file.read_bytes()
-    contents = list_contents(data)
+        data, doubts = file.read_bytes(), []
+    contents, *appended = map(list_contents, split_meshes(data))
     selection = select_mesh(contents, meshing.dim)
-    doubts = inspect_mesh(selection)
+    doubts += inspect_wholeness(selection, contents, appended, file, meshing.dim)
+    doubts += inspect_mesh(selection)
     copy = scratch / "clean.msh"
     tag_sets = write_clean_copy(selection, copy)
     axes, order = selection.points.shape[1], selection.type.order

@@ -11,6 +11,7 @@ from fem_trace.core.errors import InputError
 
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _FORMAT = re.compile(rb"\s*(\d+(?:\.\d+)?)\s+([01])\s+([48])[ \t\r]*\n")
+_MESH = ("Nodes", "Elements")
 _SAVE_AGAIN = "Save it from Gmsh again."
 
 
@@ -100,10 +101,10 @@ class Numbers:
 
 
 class Sections:
-    """A .msh file of format 2 or 4.1, cut into its sections."""
+    """A mesh of format 2 or 4.1, cut into its sections."""
 
-    def __init__(self, data: bytes) -> None:
-        self.bodies = _split(as_utf8(data))
+    def __init__(self, bodies: dict[str, bytes]) -> None:
+        self.bodies = bodies
         header = _FORMAT.match(self.bodies["MeshFormat"])
         if not header:
             raise damaged("$MeshFormat is not a version, a file type and a data size")
@@ -116,7 +117,7 @@ class Sections:
             self.layout = "<" if little else ">", int(header[3])
         if "ParametricNodes" in self.bodies:
             raise InputError("it has parametric nodes in format 2. Save it in format 4.1.")
-        for name in ("Nodes", "Elements"):
+        for name in _MESH:
             if name not in self.bodies:
                 raise InputError(
                     f"it has no ${name} section: it is truncated, or was saved before meshing. "
@@ -133,7 +134,17 @@ class Sections:
         return int(count), Numbers(rest, self.layout)
 
 
-def _split(data: bytes) -> dict[str, bytes]:
+def split_meshes(data: bytes) -> list[Sections]:
+    """Cut a file into its meshes. Gmsh appends a view as a file of its own, often with a mesh."""
+    parts = _split(as_utf8(data))
+    first, *others = [part for part in parts if "Nodes" in part] or parts[:1]
+    different = [
+        part for part in others if any(part.get(name) != first.get(name) for name in _MESH)
+    ]
+    return [Sections(part) for part in (first, *different)]
+
+
+def _split(data: bytes) -> list[dict[str, bytes]]:
     if not data.strip():
         raise InputError(f"it is empty. {_SAVE_AGAIN}")
     if b"$MeshFormat" not in data:
@@ -143,20 +154,22 @@ def _split(data: bytes) -> dict[str, bytes]:
         )
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
-    bodies: dict[str, bytes] = {}
+    parts: list[dict[str, bytes]] = [{}]
     position = 0
     while opening := _SECTION.search(data, position):
         name, closing = opening[1].decode(), b"$End" + opening[1]
         end = data.find(closing, opening.end())
         if end < 0:
             raise damaged(f"${name} has no $End{name}")
-        if name in bodies and name in ("Nodes", "Elements"):
+        if name == "MeshFormat" and name in parts[-1]:
+            parts.append({})
+        if name in parts[-1] and name in _MESH:
             raise InputError(f"it has more than one ${name} section. {_SAVE_AGAIN}")
-        bodies[name] = data[opening.end() : end]
+        parts[-1][name] = data[opening.end() : end]
         position = end + len(closing)
-    if "MeshFormat" not in bodies:
+    if "MeshFormat" not in parts[0]:
         raise damaged("$MeshFormat is incomplete")
-    return bodies
+    return parts
 
 
 def _whole(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from .contents import Block, Contents
 from .sections import damaged
 from .shapes import ElementType
 
-_ENTITY = ("point", "curve", "surface", "volume")
+ENTITY = ("point", "curve", "surface", "volume")
 _FLAT = 1e-10  # A coordinate is constant if it varies by less, relative to the mesh's extent.
 _FARTHEST = 1e50  # Products of six coordinates must not overflow.
 
@@ -102,17 +102,17 @@ def _dimension(contents: Contents, wanted: int | None) -> int:
         )
     if wanted is not None and wanted < held:
         raise InputError(
-            f"it is a {_ENTITY[held]} mesh, but dim={wanted}. Pass dim={held}, or mesh it in "
+            f"it is a {ENTITY[held]} mesh, but dim={wanted}. Pass dim={held}, or mesh it in "
             f"{wanted}D."
         )
     meant = wanted or min(declared, 3)
     if meant > held:
-        entity = _ENTITY[meant]
+        entity = ENTITY[meant]
         reason = f"dim={wanted} asks for a {entity}" if wanted else f"it declares a {entity}"
         raise InputError(
-            f"it holds only a {_ENTITY[held]} mesh, but {reason}. Mesh it in {meant}D (gmsh "
+            f"it holds only a {ENTITY[held]} mesh, but {reason}. Mesh it in {meant}D (gmsh "
             f"-{meant}) and add a Physical {entity.title()}: once there is any physical group, "
-            f"Gmsh saves only their elements. If the {_ENTITY[held]} is meant, pass dim={held}."
+            f"Gmsh saves only their elements. If the {ENTITY[held]} is meant, pass dim={held}."
         )
     return held
 
