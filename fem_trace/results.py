@@ -1,11 +1,12 @@
 """Saving and loading results."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
-from fem_trace.core.storage import PathLike, Result, read_json, write_json
+from fem_trace.core.storage import PathLike, Result, damaged, read_json, write_json
 from fem_trace.studies.result import ConvergenceStudy
 
 
@@ -45,4 +46,33 @@ def load(path: PathLike) -> Any:
     -------
     Estimate, DensityOfStates or ConvergenceStudy
     """
-    return read_json(path, [Estimate, DensityOfStates, ConvergenceStudy])
+    result = read_json(path, [Estimate, DensityOfStates, ConvergenceStudy])
+    try:
+        for cause in _contradictions(result):
+            raise damaged(path, cause)
+        str(result)
+    except (ArithmeticError, LookupError, TypeError) as error:
+        raise damaged(path, f"its entries do not fit together ({error!r})") from error
+    return result
+
+
+def _contradictions(result: Estimate | DensityOfStates | ConvergenceStudy) -> Iterator[str]:
+    """What no run could have given, among entries of the right types."""
+    if isinstance(result, Estimate):
+        if min(result.stderr, result.bias_stderr) < 0:
+            yield "a standard error is negative"
+        if not (0 < result.confidence < 1 and result.dof > 0 and result.bias_dof > 0):
+            yield "a confidence or a number of degrees of freedom is out of range"
+        return
+    count, parts = len(result.estimates), list(result.estimates)
+    if isinstance(result, DensityOfStates):
+        lengths = {"energies": count}
+    else:
+        steps = max(count - 1, 0)
+        lengths = {"sizes": count, "unknowns": count, "differences": steps, "coupling": steps}
+        parts += result.differences
+    for name, length in lengths.items():
+        if (found := len(getattr(result, name))) != length:
+            yield f'"{name}" has {found} entries for {count} estimates'
+    for part in parts:
+        yield from _contradictions(part)

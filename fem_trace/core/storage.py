@@ -12,11 +12,12 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_type_hints
 
 import numpy as np
 
 from fem_trace.core.errors import InputError
+from fem_trace.core.schema import fits
 
 FORMAT = "fem_trace.result"
 FORMAT_VERSION = 1
@@ -40,11 +41,11 @@ def versions() -> dict[str, str]:
 def unwritable(path: PathLike) -> str | None:
     """Why no file can be written at `path`, if none can."""
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        return "it is a folder" if target.is_dir() else "it is not a regular file"
-    if not target.parent.is_dir():
-        return f"the folder {target.parent} does not exist"
     try:
+        if target.exists() and not target.is_file():
+            return "it is a folder" if target.is_dir() else "it is not a regular file"
+        if not target.parent.is_dir():
+            return f"the folder {target.parent} does not exist"
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
         return f"its folder is not writable ({error.strerror})"
@@ -52,10 +53,10 @@ def unwritable(path: PathLike) -> str | None:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, suffix: str = ".part") -> Iterator[Path]:
     """Yield a path to write to. It replaces `path` in one step, once it is safely on disk."""
     target = Path(os.path.realpath(path))
-    draft = target.with_name(target.name + ".part")
+    draft = target.with_name(target.name + suffix)
     try:
         yield draft
         with open(draft, "rb") as written:
@@ -63,6 +64,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing_to(name: object) -> Iterator[None]:
+    """Turn a failure of the file system, such as a full disk, into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {name}: {error.strerror or error}. Make room, or choose another path."
+        ) from error
 
 
 class Result:
@@ -99,10 +111,17 @@ def encode(item: Any) -> Any:
     if isinstance(item, list | tuple):
         return [encode(value) for value in item]
     if isinstance(item, complex):
-        return {"real": item.real, "imag": item.imag}
+        return {"real": encode(item.real), "imag": encode(item.imag)}
     if isinstance(item, float) and not math.isfinite(item):
         return str(item)
     return item
+
+
+class _Damage(ValueError):
+    """What is wrong in a file that is a result."""
+
+
+_hints = cache(get_type_hints)
 
 
 def decode(item: Any, kinds: dict[str, type]) -> Any:
@@ -112,11 +131,17 @@ def decode(item: Any, kinds: dict[str, type]) -> Any:
     if not isinstance(item, dict):
         return float(item) if item in ("inf", "-inf", "nan") else item
     if item.keys() == {"real", "imag"}:
-        return complex(item["real"], item["imag"])
+        parts = decode([item["real"], item["imag"]], kinds)
+        if not fits(parts, list[float]):
+            raise _Damage(f"{json.dumps(item)[:60]} is not a complex number")
+        return complex(*parts)
     values = {key: decode(value, kinds) for key, value in item.items()}
     if "kind" not in values:
         return values
-    kind = kinds[values.pop("kind")]
+    kind = kinds[str(values.pop("kind"))]
+    for name, hint in _hints(kind).items():
+        if name in values and not fits(values[name], hint):
+            raise _Damage(f'"{name}" cannot be {json.dumps(item[name])[:60]}')
     # Fields that follow from the others are stored for readers of the file, not for us.
     return kind(**{f.name: values[f.name] for f in dataclasses.fields(kind) if f.init})
 
@@ -125,11 +150,13 @@ def write_json(result: Result, path: PathLike) -> None:
     text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
     if problem := unwritable(path):
         raise InputError(f"Cannot write {path}: {problem}. Choose another path.")
-    try:
-        with replacing(path) as draft:
-            draft.write_text(text + "\n", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+    with writing_to(path), replacing(path) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
+def damaged(path: PathLike, cause: str) -> InputError:
+    """Build the error for a result that contradicts its format."""
+    return InputError(f"{path} is damaged: {cause}. Restore it, or compute it again.")
 
 
 def read_json(path: PathLike, kinds: list[type]) -> Any:
@@ -141,6 +168,8 @@ def read_json(path: PathLike, kinds: list[type]) -> Any:
         if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
             raise ValueError(f'it lacks "format": "{FORMAT}"')
         version = data.pop("format_version")
+        if not fits(version, float) or version < 1:
+            raise _Damage(f'"format_version" cannot be {json.dumps(version)[:60]}')
         if version != FORMAT_VERSION:
             raise ValueError(f"its format version is {version!r}, which needs a newer fem_trace")
         del data["versions"]
@@ -148,6 +177,8 @@ def read_json(path: PathLike, kinds: list[type]) -> Any:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except KeyError as error:
-        raise InputError(f"{path} is damaged: {error} is missing or unknown.") from error
-    except (ValueError, TypeError, RecursionError) as error:
+        raise damaged(path, f"{error} is missing or unknown") from error
+    except _Damage as error:
+        raise damaged(path, str(error)) from error
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"Cannot load {path} as a fem_trace result: {error}.") from error

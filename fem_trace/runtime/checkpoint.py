@@ -5,11 +5,13 @@ docs/command.md describes the format.
 
 from __future__ import annotations
 
+import errno
 import json
 import os
+import secrets
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +23,13 @@ from fem_trace.core.errors import CheckpointError, InputTypeError, TraceError
 from fem_trace.core.monitor import State
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import PathLike, replacing, unwritable
+from fem_trace.runtime import hdf5
 from fem_trace.runtime.events import event
+from fem_trace.runtime.lock import locked
 from fem_trace.runtime.parallel import Team, together
 
 FORMAT = "fem_trace.checkpoint"
 FORMAT_VERSION = 1
-# From HDF5 1.10 on, the file's own structure carries checksums.
-_OPTIONS = {"libver": ("v110", "v110"), "locking": False}
 _TAG = 7411
 
 
@@ -39,21 +41,31 @@ def _checksum(array: Array) -> int:
 class Checkpoint:
     """The file at `path`. Only the first rank touches it, and holds one rank's array at a time.
 
+    It is this run's alone until `cleanup` ends.
+
     Attributes
     ----------
     seed : int or None
         The seed of the run that is stored, if one is.
     """
 
-    def __init__(self, path: PathLike, team: Team) -> None:
+    def __init__(self, path: PathLike, team: Team, cleanup: ExitStack) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputTypeError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path, self._team, self._leads = Path(path), team, team.world.rank == 0
         header: tuple[int | None, list[str]] = (None, [])
+        # Where there are no locks, these keep two runs from mixing their drafts or their states.
+        self._run, self._draft = secrets.token_hex(4), ".part"
+        self._last_run: str | None = None
         with together(team.world):
             if self._leads:
                 if problem := unwritable(self.path):
                     raise CheckpointError(f"Cannot write the checkpoint {self.path}: {problem}.")
+                try:
+                    if not cleanup.enter_context(locked(self.path)):
+                        self._draft = f".{self._run}.part"
+                except BlockingIOError:
+                    raise self._in_use() from None
                 if self.path.exists():
                     header = self._read_header()
         self.seed, self._names = team.world.bcast(header)
@@ -64,15 +76,43 @@ class Checkpoint:
             "delete it to start afresh."
         )
 
+    def _in_use(self) -> CheckpointError:
+        return CheckpointError(
+            f"The checkpoint {self.path} is in use by another run. Wait for that to end, or give "
+            "each run a path of its own."
+        )
+
     @contextmanager
     def _reading(self) -> Iterator[h5py.File]:
         try:
-            with h5py.File(self.path, "r", locking=False) as file:
+            with hdf5.reading(self.path) as file:
                 yield file
-        except TraceError:
+        except (TraceError, MemoryError):
             raise
         except Exception as error:
-            raise self.refuse(f"is damaged, or is not a fem_trace checkpoint ({error})") from error
+            raise self._unreadable(error) from error
+
+    def _unreadable(self, error: Exception) -> CheckpointError:
+        if "already open" in str(error):
+            return CheckpointError(
+                f"The checkpoint {self.path} is open for writing in another program. Close it "
+                "there. If that program has crashed, 'h5clear -s' releases the file."
+            )
+        # An address that damage has put out of range gives one of the last two.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW):
+            return CheckpointError(
+                f"Cannot read the checkpoint {self.path}: {error.strerror}. Make it readable, or "
+                "choose another path."
+            )
+        return self.refuse(f"is damaged, or is not a fem_trace checkpoint ({error})")
+
+    @contextmanager
+    def _rereading(self) -> Iterator[h5py.File]:
+        """Open the file, which must be the one that this run last read or wrote."""
+        with self._reading() as file:
+            if from_array(file["header"]).get("run") != self._last_run:
+                raise self._in_use()
+            yield file
 
     def _read_header(self) -> tuple[int, list[str]]:
         with self._reading() as file:
@@ -89,6 +129,7 @@ class Checkpoint:
             for index in range(len(header["names"])):  # Find any damage before work is done.
                 for rank in range(header["ranks"]):
                     self._read(file, index, rank)
+            self._last_run = header.get("run")
             return header["seed"], header["names"]
 
     def _read(self, file: h5py.File, index: int, rank: int) -> State:
@@ -109,7 +150,7 @@ class Checkpoint:
             piece = None
             with together(self._team.world):
                 if self._leads:
-                    with self._reading() as file:
+                    with self._rereading() as file:
                         piece = self._read(file, self._names.index(name), rank)
             piece = self._hand(piece, 0, rank) if self._team.across.rank == 0 else None
             state = piece if comm.rank == rank else state
@@ -142,24 +183,31 @@ class Checkpoint:
         )
         try:
             if self._leads:
-                with replacing(self.path) as draft, h5py.File(draft, "w", **_OPTIONS) as file:
-                    file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION)
-                    header = {"seed": self.seed, "ranks": len(checksums), "names": names}
-                    for key, item in (("header", header), (f"{index}/checksums", checksums)):
-                        file.create_dataset(key, data=as_array(item), fletcher32=True)
-                    for key, array in pieces:
-                        file[key] = array.T
-                    if index:
-                        with h5py.File(self.path, "r", locking=False) as old:
-                            for place, other in enumerate(names[:-1]):
-                                old.copy(str(self._names.index(other)), file, str(place))
+                self._write(names, checksums, pieces)
         except OSError as error:
             raise CheckpointError(
-                f"Cannot write the checkpoint {self.path}: {error}. The last one is intact."
+                f"Cannot write the checkpoint {self.path}: {error.strerror or error}. The last one "
+                "is intact. Make room for a second copy of it, and run again to resume."
             ) from error
         finally:
             for _ in pieces:  # The other ranks send here, and a failed write must still receive.
                 pass
+
+    def _write(
+        self, names: list[str], checksums: list[dict[str, int]], pieces: Iterator[tuple[str, Array]]
+    ) -> None:
+        header = {"seed": self.seed, "ranks": len(checksums), "names": names, "run": self._run}
+        with replacing(self.path, self._draft) as draft, hdf5.writing(draft) as file:
+            file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION)
+            for key, item in (("header", header), (f"{len(names) - 1}/checksums", checksums)):
+                file.create_dataset(key, data=as_array(item), fletcher32=True)
+            for key, array in pieces:
+                file[key] = array.T
+            if self._names or self.path.exists():
+                with self._rereading() as old:
+                    for place, other in enumerate(names[:-1]):
+                        old.copy(str(self._names.index(other)), file, str(place))
+        self._last_run = self._run
 
 
 def as_array(item: Any) -> Array:

@@ -129,17 +129,19 @@ def start_job(
     team, signals = Team(comm, ensemble), list[int]()
     if team.world.size == MPI.COMM_WORLD.size > 1:
         _guard_exit()
-    file = None if checkpoint is None else Checkpoint(checkpoint, team)
-    seed = agreed_seed(team.world, file.seed if file and seed is None else seed)
-    stored = file is not None and file.seed is not None
     with ExitStack() as stack:
         stack.enter_context(event("Estimate"))
-        if file:
-            if stored and file.seed != seed:
-                raise file.refuse(f"is for another seed: {file.seed}, not {seed}")
-            file.seed = seed
+        file = None
+        if checkpoint is not None:
+            # First, so that the checkpoint is released before the signal ends the process.
             if threading.current_thread() is threading.main_thread():
                 stack.enter_context(_deferred_sigterm(signals))
+            file = Checkpoint(checkpoint, team, stack)
+        seed = agreed_seed(team.world, file.seed if file and seed is None else seed)
+        if file:
+            if file.seed not in (None, seed):
+                raise file.refuse(f"is for another seed: {file.seed}, not {seed}")
+            file.seed = seed
         bar = None
         if team.world.rank == 0 and (sys.stderr.isatty() if progress is None else progress):
             bar = stack.enter_context(
@@ -148,6 +150,8 @@ def start_job(
         job = Job(team, seed, file, bar, signals)
         job.claim({"kind of run": kind}, np.zeros(1))
         yield job.part(kind)
+    if file:
+        team.world.barrier()  # Any rank may now start a run on the same path.
     PETSc.garbage_cleanup(comm)
 
 

@@ -1,0 +1,55 @@
+"""HDF5 files, opened through Python's own files.
+
+HDF5 crashes on a file that it has failed to write, and refuses one that this process has open
+with other settings. Through a Python file it learns of neither.
+"""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+
+class _Sink(io.FileIO):
+    """A file that notes its first failure, and from then on discards what it is given."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)  # It must not keep HDF5's buffer in view.
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Open a file to read, without a lock."""
+    with open(path, "rb") as source, h5py.File(source, "r") as file:
+        yield file
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[h5py.File]:
+    """Create a file. A write that fails raises its `OSError` once the file is closed."""
+    with _Sink(path, "w+") as sink:
+        try:
+            # From HDF5 1.10 on, the file's own structure carries checksums.
+            with h5py.File(sink, "w", libver=("v110", "v110")) as file:
+                yield file
+        finally:
+            if sink.failure:
+                raise sink.failure
