@@ -7,14 +7,13 @@ import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-import numpy as np
-
+from fem_trace.cli import values
 from fem_trace.cli.expression import GRAMMAR, Expression
+from fem_trace.cli.petsc_options import is_option, refuse_strays
 from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.storage import versions
 from fem_trace.estimators.options import METHODS
-from fem_trace.estimators.rational import MAX_ENERGIES
 
 MAX_DEGREE, MAX_LEVELS = 20, 10
 
@@ -41,40 +40,17 @@ def _reading(read: Callable[[str], Any], wanted: str) -> Callable[[str], Any]:
     return convert
 
 
-def _number(text: str) -> float:
-    return Expression(text).value()
-
-
-def _tag(text: str) -> int | str:
-    return int(text) if text.isascii() and text.isdigit() else text
-
-
-def _material(text: str) -> tuple[int | str, complex]:
-    name, _, value = text.rpartition("=")
-    if not name:
-        raise ValueError(text)
-    return _tag(name.strip()), complex(re.sub("i$", "j", value.replace(" ", "")))
-
-
-def _energies(text: str) -> Any:
-    if ":" not in text:
-        return np.array([_number(part) for part in text.split(",")])
-    first, last, count = text.split(":")
-    number = whole_number("The number of energies", int(count), 1, MAX_ENERGIES)
-    return np.linspace(_number(first), _number(last), number)
-
-
-def _box(text: str) -> list[tuple[float, float]]:
-    sides = (side.split(":") for side in text.split(","))
-    return [(_number(low), _number(high)) for low, high in sides]
-
-
 def _whole(name: str, least: int, most: int) -> Callable[[str], Any]:
-    return _reading(lambda text: whole_number(name, int(text), least, most), "a whole number")
+    return _reading(
+        lambda text: whole_number(name, values.whole(text), least, most), "a whole number"
+    )
+
+
+_WHOLE, _REAL = _reading(values.whole, "a whole number"), _reading(values.plain_number, "a number")
 
 
 def _parser() -> argparse.ArgumentParser:
-    number = _reading(_number, "a number")
+    number, choice = _reading(values.number, "a number"), values.choice
     parser = _Parser(prog="fem-trace", description="Traces of PDE operators.", epilog=_EPILOG)
     parser.add_argument("--version", action="version", version=versions()["fem_trace"])
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -90,6 +66,8 @@ def _parser() -> argparse.ArgumentParser:
         else:
             sub.add_argument("problem", metavar="problem.py", help=_PROBLEM)
             sub.add_argument("--mesh", help="a Gmsh .msh or .geo file")
+        dim = _whole("dim", 1, 3)
+        sub.add_argument("--dim", type=dim, help="of the mesh's cells (the file's highest)")
         _add_shared(sub)
         return sub.add_argument
 
@@ -97,19 +75,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--omega", type=number, required=True, help="the angular frequency, such as 2*pi")
     add(
         "--material",
-        type=_reading(_material, "NAME=EPS, as in glass=2.25 or 3=12+0.1j"),
+        type=_reading(values.material, "NAME=EPS, as in glass=2.25 or 3=12+0.1j"),
         action="append",
         default=[],
         metavar="NAME=EPS",
         help="the permittivity of a group, which is 1 elsewhere; may be repeated",
     )
-    groups = {"type": _tag, "action": "append", "metavar": "NAME"}
+    groups = {"type": values.tag, "action": "append", "metavar": "NAME"}
     add("--source", required=True, help="a group with currents; may be repeated", **groups)
     add("--target", help="a group to average over (the source); may be repeated", **groups)
-    add("--equation", choices=("wave", "screened"), default="wave", help="(wave)")
+    add("--equation", type=choice, choices=("wave", "screened"), default="wave", help="(wave)")
     add(
         "--box",
-        type=_reading(_box, "LOW:HIGH for each coordinate, as in -1:1,-1:1"),
+        type=_reading(values.box, "a rising LOW:HIGH for each coordinate, as in -1:1,-1:1"),
         metavar="LOW:HIGH,...",
         help="the PML is the mesh outside it (-1:1 in each coordinate)",
     )
@@ -117,14 +95,20 @@ def _parser() -> argparse.ArgumentParser:
     add = command("dos", "The density of states of a Schrödinger operator.", True)
     add(
         "--energies",
-        type=_reading(_energies, "FIRST:LAST:COUNT or a list with commas"),
+        type=_reading(values.energies, "FIRST:LAST:COUNT or a list with commas"),
         required=True,
         help="FIRST:LAST:COUNT, or a list with commas",
     )
     add("--sigma", type=number, required=True, help="the width of the smoothing kernel")
-    add("--order", type=int, default=4, help="its order, from 1 to 10 (4)")
+    add("--order", type=_WHOLE, default=4, help="its order, from 1 to 10 (4)")
     add("--potential", type=_reading(Expression, ""), default="0", help=f"of {GRAMMAR}")
-    add("--boundary", choices=("dirichlet", "neumann"), default="dirichlet", help="(dirichlet)")
+    add(
+        "--boundary",
+        type=choice,
+        choices=("dirichlet", "neumann"),
+        default="dirichlet",
+        help="(dirichlet)",
+    )
 
     command("run", "The trace of your own operator.", False)
     add = command("converge", "A mesh-refinement study of your own operator.", False)
@@ -134,13 +118,13 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("accuracy").add_argument
-    add("--rtol", type=float, help="the relative tolerance")
-    add("--atol", type=float, help="the absolute tolerance")
-    add("--products", type=int, help="a fixed budget, or with a tolerance the cap")
-    add("--confidence", type=float, default=0.95, help="of the interval (0.95)")
-    add("--method", choices=("auto", *METHODS), default="auto", help="(auto)")
-    add("--max-sketch", type=int, metavar="COLUMNS", help="bounds the memory")
-    add("--seed", type=int, help="by default drawn, and printed")
+    add("--rtol", type=_REAL, help="the relative tolerance")
+    add("--atol", type=_REAL, help="the absolute tolerance")
+    add("--products", type=_WHOLE, help="a fixed budget, or with a tolerance the cap")
+    add("--confidence", type=_REAL, default=0.95, help="of the interval (0.95)")
+    add("--method", type=values.choice, choices=("auto", *METHODS), default="auto", help="(auto)")
+    add("--max-sketch", type=_WHOLE, metavar="COLUMNS", help="bounds the memory")
+    add("--seed", type=_WHOLE, help="by default drawn, and printed")
     add = parser.add_argument_group("cluster runs").add_argument
     add("--groups", type=_whole("groups", 1, 10**6), default=1, help="of ranks that share probes")
     add("--checkpoint", metavar="FILE", help="save to it, and resume from it")
@@ -151,8 +135,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--vtk", metavar="FILE.pvd", help="a random source and its response, for ParaView")
 
 
-def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
-    """Our own arguments, and the options that are PETSc's."""
+def parse(words: list[str]) -> argparse.Namespace:
+    """Our own arguments, and as `petsc` the words that are PETSc's."""
     ours: list[str] = []
     petsc: list[str] = []
     rest = iter(words)
@@ -164,13 +148,19 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         if takes_value and (value := next(rest, None)) is not None:
             # Joined, so that a value may begin with a minus sign.
             ours += [word, value] if value.startswith("--") else [f"{word}={value}"]
-        elif _is_petsc_option(word) or (_is_petsc_option(previous) and not re.match("-[-h]", word)):
+        elif is_option(word) or (is_option(previous) and not re.match("-[-h]", word)):
             petsc.append(word)
         else:
             ours.append(word)
         previous = word
-    return _parser().parse_args(ours), petsc
-
-
-def _is_petsc_option(word: str) -> bool:
-    return bool(re.match("-[A-Za-z].", word))
+    try:
+        arguments = _parser().parse_args(ours, argparse.Namespace(petsc=petsc))
+    except InputError as error:
+        # One dash is the likely reason that a required option is missing.
+        for word in filter(is_option, petsc):
+            if "required" in str(error) and f"-{word.partition('=')[0]}" in str(error):
+                raise InputError(f"{word} has one dash. Write -{word}, with two.") from None
+        raise
+    if "problem" not in arguments:
+        refuse_strays(arguments)
+    return arguments

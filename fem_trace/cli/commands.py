@@ -62,7 +62,7 @@ def execute(arguments: Namespace) -> bool:
 
 
 def _space(arguments: Namespace, comm: MPI.Intracomm) -> tuple[Any, str]:
-    V = fd.FunctionSpace(read_mesh(arguments.mesh, comm), "CG", arguments.degree)
+    V = fd.FunctionSpace(read_mesh(arguments.mesh, comm, dim=arguments.dim), "CG", arguments.degree)
     return V, f"{arguments.mesh}, degree {arguments.degree}, {V.dim():,} unknowns"
 
 
@@ -101,7 +101,7 @@ def _dos(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> 
 
 
 def _run(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
-    problem = ProblemFile(arguments.problem, arguments.mesh, comm)
+    problem = ProblemFile(arguments, comm)
     with together(fd.COMM_WORLD):
         F = require_square(problem.operator(), "A trace")
     title = f"Trace of {arguments.problem}, {F.V.dim():,} unknowns"
@@ -109,7 +109,7 @@ def _run(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> 
 
 
 def _converge(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
-    problem = ProblemFile(arguments.problem, arguments.mesh, comm)
+    problem = ProblemFile(arguments, comm)
     with together(fd.COMM_WORLD):
         meshes = problem.meshes(arguments.levels)
     study = convergence_study(problem.build, meshes, **options)

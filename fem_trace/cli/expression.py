@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import ast
+import cmath
 import math
 import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+from fem_trace.cli.notation import AmbiguousError, as_python
 from fem_trace.core.errors import InputError
 
 MAX_LENGTH, MAX_DEPTH = 1000, 40
@@ -25,19 +27,26 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _UNARY = ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "erf", "abs")
 _FUNCTIONS = dict.fromkeys(_UNARY, 1) | {"min": 2, "max": 2}
-GRAMMAR = f"numbers, pi, x, y, z, + - * / **, < <= > >= (1 or 0), and {', '.join(_FUNCTIONS)}"
+GRAMMAR = f"numbers, pi, x, y, z, + - * / ^, < <= > >= (1 or 0), and {', '.join(_FUNCTIONS)}"
 
 
 class Expression:
-    """A parsed expression of the coordinates."""
+    """A parsed expression of the coordinates, or if `imaginary` a constant that may hold i."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, imaginary: bool = False) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"An expression may have {MAX_LENGTH} characters, not {len(text)}.")
         self._text = " ".join(text.split())
+        self._constants = {"pi": math.pi, **({"i": 1j, "j": 1j} if imaginary else {})}
+        self._names = (*self._constants, *(() if imaginary else "xyz"))
         try:
             with warnings.catch_warnings(action="ignore"):
-                self._tree = ast.parse(self._text, mode="eval").body
+                self._tree = ast.parse(as_python(text, self._names), mode="eval").body
+        except AmbiguousError:
+            raise InputError(
+                f"{self._text[:60]!r} has a product without a sign after / or a power, which can "
+                "be read in two ways. Add brackets, as in 1/(2pi) or (1/2)pi."
+            ) from None
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise self._error("is not an expression") from error
         self._check(self._tree, 0)
@@ -55,7 +64,7 @@ class Expression:
         match node:
             case ast.Constant(value) if type(value) in (int, float):
                 return []
-            case ast.Name("pi" | "x" | "y" | "z"):
+            case ast.Name(name) if name in self._names:
                 return []
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return [operand]
@@ -68,26 +77,26 @@ class Expression:
         raise self._error(f"holds {ast.unparse(node)[:30]!r}, which is not in the grammar")
 
     def value(self, coordinates: Any = ()) -> Any:
-        """A float if the expression is constant, and else a UFL expression."""
+        """A number if the expression is constant, and else a UFL expression."""
         try:
             return self._value(self._tree, dict(zip("xyz", coordinates, strict=False)))
         except InputError:
             raise
-        except (ArithmeticError, ValueError) as error:
+        except (ArithmeticError, ValueError, TypeError) as error:
             raise InputError(f"{self._text[:60]!r} has no finite real value. Check it.") from error
 
     def _value(self, node: ast.expr, names: dict[str, Any]) -> Any:
         values = [self._value(child, names) for child in self._children(node)]
-        constant = all(isinstance(value, float) for value in values)
+        constant = all(isinstance(value, float | complex) for value in values)
         result: Any
         match node:
             case ast.Constant(int(number) | float(number)):
                 result = float(number)
             case ast.Name(name):
-                if name != "pi" and name not in names:
+                if name not in self._constants and name not in names:
                     known = ", ".join(names) or "none"
                     raise InputError(f"There is no coordinate {name} here. Those known: {known}.")
-                result = names.get(name, math.pi)
+                result = names[name] if name in names else self._constants[name]
             case ast.UnaryOp(op=op) | ast.BinOp(op=op):
                 if isinstance(op, ast.Pow) and not constant and isinstance(values[1], float):
                     # A whole power is a polynomial, also where its base is negative.
@@ -98,13 +107,15 @@ class Expression:
                 result = math.prod(_compare(_COMPARISONS[type(op)], a, b) for op, a, b in tests)
             case ast.Call(ast.Name(name)):
                 result = _call(name, values, constant)
-        if isinstance(result, complex) or (isinstance(result, float) and not math.isfinite(result)):
+        if isinstance(result, complex) and "i" not in self._constants:
+            raise ValueError(result)
+        if isinstance(result, float | complex) and not cmath.isfinite(result):
             raise ValueError(result)
         return result
 
 
 def _compare(name: str, left: Any, right: Any) -> Any:
-    if isinstance(left, float) and isinstance(right, float):
+    if isinstance(left, float | complex) and isinstance(right, float | complex):
         return float(getattr(operator, name)(left, right))
     import ufl
 

@@ -6,10 +6,12 @@ import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from contextlib import redirect_stdout
 from typing import Any
 
 from fem_trace.cli.arguments import parse
+from fem_trace.cli.wording import reworded
 from fem_trace.core.errors import TraceError, TraceWarning, require
 
 MISTAKE, NOT_CONVERGED = 2, 3
@@ -29,9 +31,12 @@ def _world() -> Any:
     return None
 
 
-def _say(kind: str, message: object) -> None:
+def _say(kind: str, message: object, arguments: Namespace | None) -> None:
+    text = " ".join(str(message).split())
+    if arguments is not None and isinstance(message, TraceError | TraceWarning):
+        text = reworded(text, arguments)
     if (world := _world()) is None or world.rank == 0:
-        print(f"fem-trace: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+        print(f"fem-trace: {kind}: {text}", file=sys.stderr, flush=True)
 
 
 def main(words: list[str] | None = None) -> int:
@@ -39,19 +44,20 @@ def main(words: list[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
+    arguments = None
     try:
         with redirect_stdout(io.StringIO() if _launched_rank() else sys.stdout):
-            arguments, petsc = parse(sys.argv[1:] if words is None else words)
+            arguments = parse(sys.argv[1:] if words is None else words)
         # PETSc reads sys.argv when Firedrake is imported.
-        sys.argv = [sys.argv[0], *petsc]
+        sys.argv = [sys.argv[0], *arguments.petsc]
         require("firedrake", "fem-trace")
         from fem_trace.cli.commands import execute
 
         with warnings.catch_warnings(action="default", category=TraceWarning):
-            warnings.showwarning = lambda message, *place, **more: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message, arguments)
             status = 0 if execute(arguments) else NOT_CONVERGED
     except TraceError as error:
-        _say("error", error)
+        _say("error", error, arguments)
         status = MISTAKE
     if (world := _world()) is not None:
         world.barrier()  # A launcher kills all ranks when one exits with an error.

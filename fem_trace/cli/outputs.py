@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import csv
 import os
+import shutil
+import sys
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
+from mpi4py import MPI
 
 from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputError, require
 from fem_trace.core.estimate import Estimate
-from fem_trace.core.storage import replacing, unwritable, write_json
+from fem_trace.core.storage import replacing, unwritable, write_json, writing_to
 from fem_trace.operators.base import Operator
 from fem_trace.plotting import draw_fields, new_figure, sample_fields
 from fem_trace.runtime.parallel import together
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SUFFIXES = {"plot": (".png", ".pdf", ".svg"), "vtk": (".pvd",)}
 
@@ -42,19 +49,24 @@ class Outputs:
         with together(fd.COMM_WORLD):
             if not self._leads:
                 return
-            print(f"{title}\n{result}\nseed {result.seed}", flush=True)
-            if "json" in self._paths:
-                write_json(result, self._paths["json"])
-            if "csv" in self._paths:
-                with replacing(self._paths["csv"]) as draft, open(draft, "w", newline="") as file:
-                    rows = _rows(result)
-                    writer = csv.DictWriter(file, list(rows[0]))
-                    writer.writeheader()
-                    writer.writerows(rows)
-            if "plot" in self._paths and not self._plots_fields:
-                figure = new_figure()
-                result.plot(figure.subplots())
-                figure.savefig(self._paths["plot"])
+            try:
+                _print(f"{title}\n{result}\nseed {result.seed}")
+            finally:
+                self._write(result)
+
+    def _write(self, result: Any) -> None:
+        if "json" in self._paths:
+            write_json(result, self._paths["json"])
+        if path := self._paths.get("csv"):
+            with writing_to(path), replacing(path) as draft, open(draft, "w", newline="") as file:
+                rows = _rows(result)
+                writer = csv.DictWriter(file, list(rows[0]))
+                writer.writeheader()
+                writer.writerows(rows)
+        if "plot" in self._paths and not self._plots_fields:
+            figure = new_figure()
+            result.plot(figure.subplots())
+            _write_figure(figure, self._paths["plot"])
 
     def show_fields(
         self,
@@ -72,16 +84,55 @@ class Outputs:
                 return
             fields = sample_fields(response(), source and source(), seed)
             if "vtk" in self._paths:
-                fd.VTKFile(str(self._paths["vtk"]), comm=comm).write(*fields)
+                _write_fields(fields, self._paths["vtk"], comm)
             if self._plots_fields and (figure := draw_fields(fields, box)):
-                figure.savefig(self._paths["plot"])
+                _write_figure(figure, self._paths["plot"])
+
+
+def _print(text: str) -> None:
+    with writing_to("the standard output"):
+        try:
+            print(text, flush=True)
+        except OSError:
+            with open(os.devnull, "w") as nowhere:  # Python would try again as it exits.
+                os.dup2(nowhere.fileno(), sys.stdout.fileno())
+            raise
+
+
+def _write_figure(figure: Figure, path: Path) -> None:
+    with writing_to(path), replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower())
+
+
+def _write_fields(fields: list[fd.Function], path: Path, comm: MPI.Intracomm) -> None:
+    """Write a VTK file and its pieces in a folder of their own, and then move them into place."""
+    folder, pieces = None, path.with_suffix("")
+    try:
+        with together(comm), writing_to(path):
+            if comm.rank == 0:
+                folder = Path(tempfile.mkdtemp(".part", f"{path.name}.", path.parent))
+                (folder / pieces.name).mkdir()
+        draft = comm.bcast(folder) / f"{pieces.name}.pvd"
+        with together(comm), writing_to(path):
+            file = fd.VTKFile(str(draft), comm=comm)
+        with together(comm), writing_to(path):
+            file.write(*fields)
+        with together(comm), writing_to(path):
+            if folder:
+                pieces.mkdir(exist_ok=True)
+                for piece in (folder / pieces.name).iterdir():
+                    shutil.move(piece, pieces / piece.name)
+                shutil.move(draft, os.path.realpath(path))
+    finally:
+        if folder:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def _check(name: str, path: Path, taken: set[str]) -> None:
     problem = unwritable(path)
     if os.path.realpath(path) in taken:
         problem = "another argument names the same file"
-    if name in _SUFFIXES and path.suffix not in _SUFFIXES[name]:
+    if name in _SUFFIXES and path.suffix.lower() not in _SUFFIXES[name]:
         problem = f"its name must end in {' or '.join(_SUFFIXES[name])}"
     if name == "vtk" and path.with_suffix("").is_file():
         problem = f"the file {path.with_suffix('')} is in the way of its folder of pieces"

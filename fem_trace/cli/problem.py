@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import inspect
+import re
 import runpy
 import sys
 import traceback
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 
+from fem_trace.cli.petsc_options import is_option, refuse_strays
 from fem_trace.core.errors import InputError, TraceError
 from fem_trace.meshes import read_mesh
+from fem_trace.meshes.geo import MAX_CELLS, is_script
 from fem_trace.operators.base import Operator, require_operator
 from fem_trace.runtime.parallel import together, user_code
 
@@ -22,8 +27,9 @@ from fem_trace.runtime.parallel import together, user_code
 class ProblemFile:
     """A Python script that defines `build`, and perhaps `mesh`."""
 
-    def __init__(self, path: str, mesh_path: str | None, comm: Any) -> None:
-        self._path, self._mesh_path, self._comm = Path(path), mesh_path, comm
+    def __init__(self, arguments: Namespace, comm: Any) -> None:
+        path, self._arguments = arguments.problem, arguments
+        self._path, self._mesh_path, self._comm = Path(path), arguments.mesh, comm
         with together(fd.COMM_WORLD):
             if not self._path.is_file():
                 raise InputError(f"There is no file {path}. Give the path of a Python script.")
@@ -50,7 +56,17 @@ class ProblemFile:
 
     def build(self, *mesh: Any) -> Operator:
         with self._running(self._comm):
-            return require_operator(self._names["build"](*mesh), "What build returns")
+            operator = require_operator(self._names["build"](*mesh), "What build returns")
+        with together(self._comm):
+            refuse_strays(self._arguments, set(filter(self._reads, self._arguments.petsc)))
+        return operator
+
+    def _reads(self, word: str) -> bool:
+        """Whether the script has asked PETSc for an option, or quotes it and so may do later."""
+        if not is_option(word):
+            return False
+        quoted = f"[\"']-?{re.escape(word[1:])}[\"']".encode(errors="replace")
+        return bool(PETSc.Options().used(word) or re.search(quoted, self._path.read_bytes()))
 
     def operator(self) -> Operator:
         """The operator on the mesh. A `build` that needs no argument may make its own."""
@@ -64,9 +80,17 @@ class ProblemFile:
 
     def meshes(self, levels: int) -> list[Any]:
         """The mesh and its uniform refinements. Those of a .geo file follow its true shape."""
-        if self._mesh_path and self._mesh_path.lower().endswith(".geo"):
-            return [read_mesh(self._mesh_path, self._comm, refine=i) for i in range(levels)]
-        mesh = self._mesh()
+        mesh, scripted = self._mesh(), self._mesh_path and is_script(Path(self._mesh_path))
+        cells = mesh.comm.allreduce(mesh.cell_set.size)
+        cells <<= mesh.topological_dimension * (levels - 1)
+        # One rank meshes a script, and all share the work on a hierarchy.
+        if cells > MAX_CELLS * (1 if scripted else mesh.comm.size):
+            raise InputError(
+                f"--levels {levels} would refine the mesh to {cells:,} cells, and the limit is "
+                f"{MAX_CELLS:,}{'' if scripted else ' a rank'}. Use fewer levels or a coarser mesh."
+            )
+        if scripted:
+            return [mesh, *(self._read(refine) for refine in range(1, levels))]
         if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
             raise InputError(
                 "A curved or extruded mesh cannot be refined. Give --mesh a .geo file."
@@ -78,9 +102,12 @@ class ProblemFile:
         mesh = self._names.get("mesh")
         return None if inspect.ismodule(mesh) else mesh  # A star import may bring a module.
 
+    def _read(self, refine: int = 0) -> fd.MeshGeometry:
+        return read_mesh(self._mesh_path, self._comm, dim=self._arguments.dim, refine=refine)
+
     def _mesh(self) -> Any:
         if self._mesh_path:
-            return read_mesh(self._mesh_path, self._comm)
+            return self._read()
         mesh = self._own_mesh
         if callable(mesh):
             with self._running(self._comm):

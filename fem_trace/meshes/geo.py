@@ -33,6 +33,11 @@ class Meshing(NamedTuple):
     order: int | None = None
 
 
+def is_script(path: Path) -> bool:
+    """Whether a file is to be run by Gmsh, which its name alone decides."""
+    return path.suffix.lower() in (".geo", ".geo_unrolled")
+
+
 def mesh_script(path: Path, meshing: Meshing, scratch: Path) -> tuple[bytes, list[str]]:
     """Return the .msh file that Gmsh makes of a script in `scratch`, and any doubts about it."""
     gmsh = require("gmsh", "Reading a .geo file")

@@ -56,7 +56,9 @@ class Script:
         self._copies[key] = key
         data = path.read_bytes()
         if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            raise InputError(f"'{path.name}' is in UTF-16, which Gmsh cannot read. Save it as UTF-8.")
+            raise InputError(
+                f"'{path.name}' is in UTF-16, which Gmsh cannot read. Save it as UTF-8."
+            )
         original = data.decode(errors="surrogateescape")
         text = original if "\n" in original else original.replace("\r", "\n")
 

@@ -16,7 +16,7 @@ from fem_trace.core.errors import InputError, InputTypeError, warn
 
 from .contents import list_contents
 from .curving import curve
-from .geo import Meshing, mesh_script
+from .geo import Meshing, is_script, mesh_script
 from .plex import TagSets, read_clean_copy, write_clean_copy
 from .quality import inspect_mesh
 from .sections import split_meshes
@@ -119,7 +119,7 @@ def _examine(file: Path, meshing: Meshing, scratch: Path) -> tuple[Selection, _S
         raise InputError(f"there is no such file. Check the path, which is {file.absolute()}.")
     if file.is_dir():
         raise InputError("it is a folder. Give the path of a .msh or .geo file.")
-    if file.suffix.lower() in (".geo", ".geo_unrolled"):
+    if is_script(file):
         data, doubts = mesh_script(file, meshing, scratch)
     elif meshing != Meshing(meshing.dim):
         raise InputError(

@@ -72,7 +72,9 @@ def _boundary_only(mesh: Selection, contents: Contents) -> list[str]:
     if contents.entities or not grouped or mesh.points.shape[1] == shape.dim:
         return []
     facets = np.array(shape.facets)
-    closed = np.bincount(row_classes(mesh.corners[:, facets].reshape(-1, facets.shape[1]))).min() > 1
+    closed = (
+        np.bincount(row_classes(mesh.corners[:, facets].reshape(-1, facets.shape[1]))).min() > 1
+    )
     if mesh.facets.tagged and not closed:
         return []  # A boundary with groups of its own was meant as a domain.
     held, region = ENTITY[shape.dim], ENTITY[shape.dim + 1]

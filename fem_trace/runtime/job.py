@@ -33,7 +33,7 @@ class Job(Monitor):
         self, team: Team, seed: int, checkpoint: Checkpoint | None, bar: Any, signals: list[int]
     ) -> None:
         self.team, self.seed, self.groups = team, seed, team.across.size
-        self._checkpoint, self._bar, self._signals, self._name = checkpoint, bar, signals, ""
+        self._checkpoint, self._bar, self._signals, self.name = checkpoint, bar, signals, ""
 
     @property
     def saves(self) -> bool:
@@ -41,26 +41,26 @@ class Job(Monitor):
 
     def part(self, name: str) -> Job:
         part = copy.copy(self)
-        part._name = f"{self._name}, {name}" if self._name else name
+        part.name = f"{self.name}, {name}" if self.name else name
         return part
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return self.team.map(function, items)
 
     def load(self) -> State | None:
-        return self._checkpoint.load(self._name) if self._checkpoint else None
+        return self._checkpoint.load(self.name) if self._checkpoint else None
 
     def save(self, state: State, final: bool = False) -> None:
         """Store a state. A `final` one replaces the states of this part's own parts."""
         if self._checkpoint:
-            self._checkpoint.save(self._name, state, f"{self._name}, " if final else None)
+            self._checkpoint.save(self.name, state, f"{self.name}, " if final else None)
             if anywhere(self.team.world, self._signals):
                 raise _Terminated
 
     def show(self, done: int, total: int) -> None:
         if self._bar is not None:
             self._bar.total = total
-            self._bar.set_description_str(self._name, refresh=False)
+            self._bar.set_description_str(self.name, refresh=False)
             self._bar.update(done - self._bar.n)
 
     def claim(self, settings: dict[str, Any], numbers: Array) -> None:
