@@ -17,6 +17,7 @@ import gmsh
 option, mesher = gmsh.option, gmsh.model.mesh
 
 _COARSEST = 4.0**20  # A factor on the cell sizes that leaves next to nothing to mesh.
+_OVERFLOW = 1e8  # Near 2³¹ segments on a curve, Gmsh silently makes one or two instead.
 _TELLING = 5000  # From this many cells on, their growth is a guide.
 
 
@@ -36,6 +37,8 @@ class TooManyCells(Exception):
 def mesh(job: Job, folder: Path) -> None:
     """Mesh the script and save the result."""
     dim = _open(job)
+    if (segments := _fewest_segments(job.size_factor)) > _OVERFLOW:
+        raise TooManyCells(segments)
     order = job.order or _order() or int(option.getNumber("Mesh.ElementOrder"))
     # A script's own Mesh command may be followed by others that shape the result.
     if job.size_factor != 1 or not len(mesher.getElementTypes(dim)):
@@ -46,8 +49,8 @@ def mesh(job: Job, folder: Path) -> None:
             option.setNumber("Mesh.MeshSizeFactor", own_factor * job.size_factor)
             option.setNumber("Mesh.FlexibleTransfinite", 1)
         mesher.generate(dim)
-    _check(job, dim, _cells(dim))
-    for _ in range(job.refine if _cells(dim) else 0):
+    _check(job, dim, unrefined := _cells(dim))
+    for _ in range(job.refine if unrefined else 0):
         mesher.refine()
     if _order() != order:
         mesher.setOrder(order)
@@ -56,10 +59,12 @@ def mesh(job: Job, folder: Path) -> None:
     option.setNumber("Mesh.Binary", 1)
     option.setNumber("Mesh.PartitionSplitMeshFiles", 0)
     gmsh.write(str(folder / "script.msh"))
+    if len(mesher.field.list()) and unrefined < _TELLING / 10:  # A field may have overflowed.
+        _extrapolate(job, dim, option.getNumber("Mesh.MeshSizeFactor"))
 
 
 def forecast(job: Job, folder: Path) -> None:
-    """Mesh ever more finely, until the growth of the cells tells how many the job would have."""
+    """Find out if the job would have too many cells, without making them."""
     option.setNumber("Mesh.MeshSizeFactor", _COARSEST)  # For a script's own Mesh command.
     option.setNumber("Mesh.FlexibleTransfinite", 1)
     dim = _open(job)
@@ -67,10 +72,15 @@ def forecast(job: Job, folder: Path) -> None:
     own_factor /= _COARSEST if own_factor > math.sqrt(_COARSEST) else 1
     if own_factor != 1 and job.size_factor == 1:
         option.setNumber("Mesh.FlexibleTransfinite", 0)
+    _extrapolate(job, dim, own_factor * job.size_factor)
+
+
+def _extrapolate(job: Job, dim: int, wanted: float) -> None:
+    """Mesh ever more finely, until the growth of the cells tells their number at a size factor."""
     option.setNumber("Mesh.ElementOrder", 1)
     option.setNumber("Mesh.Optimize", 0)
     option.setNumber("General.AbortOnError", 0)  # So coarse a mesh may cut through itself.
-    wanted, factor, cells = own_factor * job.size_factor, _COARSEST, 0
+    factor, cells = _COARSEST, 0
     while True:
         step = 4 if cells < _TELLING / 10 else 2
         if (factor := factor / step) < wanted:
@@ -97,6 +107,24 @@ def _open(job: Job) -> int:
     if not gmsh.model.getEntities():
         raise ValueError("the script defines no geometry, so there is no mesh")
     return job.dim or max(gmsh.model.getDimension(), 1)
+
+
+def _fewest_segments(size_factor: float) -> float:
+    """How many segments some curve needs by the sizes that can be looked up, unlike a field's."""
+    smallest, largest, factor = (
+        option.getNumber(f"Mesh.MeshSize{name}") for name in ("Min", "Max", "Factor")
+    )
+    most, whole = 0.0, option.getNumber("General.BoundingBoxSize")
+    for curve in gmsh.model.getEntities(1):
+        with suppress(Exception):  # A curve that is only a mesh may have no box.
+            box = gmsh.model.getBoundingBox(*curve)
+            length, size = math.dist(box[:3], box[3:]), largest
+            ends = mesher.getSizes(gmsh.model.getBoundary([curve], combined=False, oriented=False))
+            if len(ends) and all(ends) and option.getNumber("Mesh.MeshSizeFromPoints"):
+                size = min(size, float(max(ends)))
+            size = max(min(size, whole), smallest)
+            most = max(most, min(length / size / factor / size_factor, 1e99))
+    return most
 
 
 def _order() -> int:
@@ -134,4 +162,5 @@ if __name__ == "__main__":
     except UnicodeDecodeError as error:  # Gmsh quotes one byte of a character that it rejects.
         (folder / "failure").write_text(error.object.decode(errors="replace"), encoding="utf-8")
     except Exception as error:  # Gmsh raises nothing narrower.
-        (folder / "failure").write_text(str(error), encoding="utf-8", errors="replace")
+        report = str(error) or "it has run out of memory, as a tiny mesh size makes it"
+        (folder / "failure").write_text(report, encoding="utf-8", errors="replace")

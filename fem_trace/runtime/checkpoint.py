@@ -93,11 +93,6 @@ class Checkpoint:
             raise self._unreadable(error) from error
 
     def _unreadable(self, error: Exception) -> CheckpointError:
-        if "already open" in str(error):
-            return CheckpointError(
-                f"The checkpoint {self.path} is open for writing in another program. Close it "
-                "there. If that program has crashed, 'h5clear -s' releases the file."
-            )
         # An address that damage has put out of range gives one of the last two.
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW):
             return CheckpointError(

@@ -1,7 +1,7 @@
 """HDF5 files, opened through Python's own files.
 
-HDF5 crashes on a file that it has failed to write, and refuses one that this process has open
-with other settings. Through a Python file it learns of neither.
+HDF5 crashes on a file that it has failed to write, and refuses one that is open elsewhere.
+Through a Python file it learns of neither.
 """
 
 import io

@@ -1,12 +1,15 @@
 import csv
 import sys
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 import fem_trace as ft
 from fem_trace.cli.main import main
+from fem_trace.cli.outputs import Outputs
 from tests.truth import LAPLACIAN_SQUARED, ROOT, python
+from tests.unwritable import disk_of
 
 DISK = f"intensity {ROOT}/meshes/disk.msh --omega pi --material dielectric=12 --source dielectric"
 DOS = f"dos {ROOT}/meshes/lshape.msh --energies -2:10:5 --sigma 2"
@@ -42,14 +45,34 @@ def table(path):
 
 
 def test_intensity_with_every_output(folder, capsys):
-    outputs = "--json a.json --csv a.csv --plot a.png --vtk a.pvd"
+    outputs = "--json a.json --csv a.csv --plot a.PNG --vtk a.PVD"
     assert main(f"{DISK} --rtol 1e-3 --seed 0 {outputs}".split()) == 0
     estimate = ft.load("a.json")
     assert estimate.value == pytest.approx(0.31057, rel=3e-3)
     assert str(estimate) in capsys.readouterr().out
     assert float(table("a.csv")[0]["value"]) == estimate.value
-    assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "a.PNG").read_bytes().startswith(b"\x89PNG")
     assert b"response_imag" in next((folder / "a").glob("*.vtu")).read_bytes()
+    assert b'file="a/a_0.vtu"' in (folder / "a.PVD").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.csv", "a.svg", "a.pvd"])
+def test_a_full_disk_keeps_the_earlier_output(folder, capsys, name):
+    option = {"svg": "plot", "pvd": "vtk"}.get(name[2:], name[2:])
+    words = [*DOS.split(), "--energies", "1,2", f"--{option}", name]
+    assert main(words) == 0
+    before = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+    with pytest.MonkeyPatch.context() as patch, ExitStack() as stack:
+        report = Outputs.report
+        patch.setattr(Outputs, "report", lambda *a: stack.enter_context(disk_of(200)) or report(*a))
+        assert main(words) == 2
+    assert f"Cannot write {name}: File too large" in capsys.readouterr().err
+    assert {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")} == before
+
+
+def test_a_problem_file_may_have_options_with_one_dash(folder):
+    (folder / "own.py").write_text(PROBLEM + 'seed = PETSc.Options().getInt("seed", 0)')
+    assert main(["run", "own.py", "--products", "8", "-seed", "3", "-cells", "4"]) == 0
 
 
 def test_a_constant_potential_shifts_the_density():
@@ -97,17 +120,21 @@ def test_help_does_not_import_firedrake():
         (f"{DISK} --omega fast", "not in the grammar"),
         (f"{DISK} --material glass", "NAME=EPS"),
         (f"{DISK} --material glass=2", "'dielectric'"),
-        (f"{DISK} --box -3:3,-3:3", "no PML cells"),
-        (f"{DISK} --rtol -1", "rtol"),
+        (f"{DISK} --box -3:3,-3:3", "give --box in"),
+        (f"{DISK} --rtol -1", "--rtol must"),
         (f"{DISK} --groups 2", "must divide"),
         (f"{DOS} --energies 0:1:1000000000", "100000"),
         (f"{DOS} --potential z", "no coordinate z"),
-        (f"{DOS} --sigma 0", "sigma"),
+        (f"{DOS} --sigma 0", "--sigma must"),
         ("dos absent.msh --energies 1 --sigma 1", "absent.msh"),
         ("run absent.py", "no file"),
         ("run empty.py", "no function build"),
         ("run broken.py", "broken.py, line 9: NameError"),
         ("converge problem.py --levels 2", "levels"),
+        (f"converge problem.py --mesh {ROOT}/meshes/lshape.msh --levels 10", "limit is 20,000,000"),
+        ("run problem.py -mesh fine.msh", "Write --mesh"),
+        ("run problem.py --method xtrace --products 1", "needs --products"),
+        (f"{DOS} --dim 3", "but --dim 3 asks"),
         # Output paths are checked before the problem is even read.
         ("run broken.py --json absent/a.json", "does not exist"),
         ("run broken.py --csv broken.py", "same file"),

@@ -8,7 +8,7 @@ from pytest import approx
 
 from fem_trace.meshes import mesh_tags, read_mesh
 
-MESHES = Path(__file__).parents[3] / "meshes"
+MESHES = Path(__file__).parents[2] / "meshes"
 
 
 @pytest.mark.parametrize("suffix", [".msh", ".geo"])

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import tempfile
 
 import gmsh
 import numpy as np
@@ -10,8 +11,8 @@ from firedrake import dx, pi
 from firedrake.petsc import PETSc
 from pytest import approx
 
-from fem_trace.core.errors import InputError, MissingPackageError
-from fem_trace.meshes import read_mesh
+from fem_trace.core.errors import InputError, MissingPackageError, TraceWarning
+from fem_trace.meshes import geo, read_mesh
 
 DISK = """SetFactory("OpenCASCADE");
 Disk(1) = {0, 0, 0, 1};
@@ -62,12 +63,67 @@ def test_saved_on_windows(script, size, encoding):
         (DISK + "Exit;\n", "Exit"),
         ("", "no mesh"),
         (DISK + 'Include "absent.geo";\n', "absent.geo"),
+        (DISK + "// −1\na = 1; b =\xa02;", r"line 6 of 'script.geo'.*NO-BREAK SPACE"),
     ],
-    ids=["syntax", "exit", "empty", "include"],
+    ids=["syntax", "exit", "empty", "include", "space"],
 )
 def test_faulty_script(script, text, message):
     with pytest.raises(InputError, match=message):
         read_mesh(script(text))
+
+
+def test_pasted_character_in_an_included_script(script):
+    script("/* é\n− */\nPoint(9) = {−1, 0, 0};\n", "part.geo")
+    with pytest.raises(InputError, match="line 3 of 'part.geo' holds '−'.*MINUS SIGN"):
+        read_mesh(script(DISK + 'Include StrCat("part", ".geo");\n'))
+
+
+def test_last_lines_without_an_end(script, folder, size):
+    (folder / "parts").mkdir()
+    script("w = 1; If (w > 0) w = 2; EndIf", "parts/width.geo")
+    script('h = 1;\r// Old line ends.\rh = 3; Include "width.geo";', "parts/sizes.geo")
+    text = (
+        'SetFactory("OpenCASCADE");\nInclude "parts/sizes.geo";\nRectangle(1) = {0, 0, 0, w, h};\n'
+    )
+    path = script(text + "a = 2; Dilate {{0, 0, 0}, a} {Surface{1};}")
+    before = sorted(folder.rglob("*"))
+    assert size(read_mesh(path), dx) == approx(24)
+    assert sorted(folder.rglob("*")) == before
+
+
+def test_what_cannot_be_mended_warns(script, monkeypatch):
+    def read_only(**options):
+        raise PermissionError
+
+    monkeypatch.setattr(tempfile, "NamedTemporaryFile", read_only)
+    with pytest.warns(TraceWarning) as warned:
+        read_mesh(script(DISK + "For i In {1:3} a = i; EndFor\na = 1; b = 2;"))
+    assert "line 5 of 'script.geo' goes on after For" in str(warned[0].message)
+    assert "with a newline" in str(warned[1].message)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "remedy"),
+    [
+        ("", {"refine": 30}, "Lower refine=30"),
+        ("", {"size_factor": 1e-6}, "Raise size_factor=1e-06"),
+        ("MeshSize{1} = 1e-12;\n", {"refine": 0}, "Enlarge the mesh sizes"),
+        ('Field[1] = MathEval; Field[1].F = "1e-12"; Background Field = 1;', {"refine": 0}, "Enl"),
+        ("Mesh.MeshSizeMax = 1e-6;\nMesh 2;\n", {}, "Enlarge the mesh sizes"),
+    ],
+)
+def test_too_many_cells(script, monkeypatch, text, options, remedy):
+    monkeypatch.setattr(geo, "PATIENCE", geo.PATIENCE if "refine" in options else 0)
+    with pytest.raises(InputError, match=f"limit.*20,000,000. {remedy}"):
+        read_mesh(script(DISK + text), **options)
+
+
+def test_a_forecast_leaves_the_mesh_as_it_is(script, monkeypatch):
+    path = script(DISK)
+    plain = read_mesh(path, size_factor=0.1)
+    monkeypatch.setattr(geo, "PATIENCE", 0)
+    monkeypatch.setattr(geo, "MAX_CELLS", plain.num_cells())
+    assert read_mesh(path, size_factor=0.1).num_cells() == plain.num_cells()
 
 
 def test_utf_16_is_refused(script):

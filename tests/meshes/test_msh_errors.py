@@ -60,7 +60,7 @@ def test_truncated_or_with_a_gap(save, strip, version, binary):
     ("extra", "options", "message"),
     [
         ("Recombine Surface{1};", {}, "mixed cell types, quadrilaterals and triangles"),
-        ("", {"ElementOrder": 3}, "order above 2"),
+        ("", {"ElementOrder": 6}, "order above 5"),
         ("", {"MshFileVersion": 4.0}, "format 4.0"),
         ("", {"dim": 0}, "before meshing"),
         ("Physical Curve(1) = {1:6};", {}, "only a curve mesh.*Physical Surface"),
@@ -129,7 +129,7 @@ def test_meshing_options_need_a_script(save, strip, option):
         ("size_factor", np.nan),
         ("refine", -1),
         ("refine", 0.5),
-        ("order", 3),
+        ("order", 6),
         ("dim", 0),
     ],
 )

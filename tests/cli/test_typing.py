@@ -1,0 +1,101 @@
+"""What people type is read as they mean it, or refused in the command's own words."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from fem_trace import TraceError
+from fem_trace.cli.arguments import parse
+from fem_trace.cli.wording import reworded
+
+DOS = ["dos", "a.msh", "--energies", "1", "--sigma", "1"]
+INTENSITY = ["intensity", "a.msh", "--omega", "1", "--source", "a"]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        *((text, 12 + 0.5j) for text in ("12+0.5i", "12 + 0.5 i", "(12+.5j)", "12+i/2", "012+.5J")),
+        ("1.5**2", 2.25),
+        ("(1.5+0.1i)^2", 2.24 + 0.3j),
+        ("−3+1e-3i", -3 + 0.001j),
+        ("1e-3", 0.001),
+    ],
+)
+def test_permittivity(text, value):
+    assert parse([*INTENSITY, "--material", f"glass={text}"]).material == [("glass", approx(value))]
+
+
+@pytest.mark.parametrize(
+    "text", ["12 0.5i", "1 2", "1. 5", "2,25", "1/2i", "x", "i<1", "sin(i)", ""]
+)
+def test_unclear_permittivity(text):
+    with pytest.raises(TraceError, match="--material"):
+        parse([*INTENSITY, "--material", f"glass={text}"])
+
+
+@pytest.mark.parametrize(
+    ("option", "text", "value"),
+    [
+        ("boundary", "Neumann", "neumann"),
+        ("method", "XTrace", "xtrace"),
+        ("method", "Nyström++", "nystrom++"),
+        ("products", "1e3", 1000),
+        ("products", "2^10", 1024),
+        ("seed", "1234567890123456789e1", 12345678901234567890),
+        ("rtol", "10^-3", 0.001),
+        ("energies", "5:5:1", [5]),
+        ("energies", "0:2π:3e0", [0, np.pi, 2 * np.pi]),
+    ],
+)
+def test_values(option, text, value):
+    assert np.array_equal(getattr(parse([*DOS, f"--{option}", text]), option), value)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--energies 0:10:1", "write 0:10:11"),
+        ("--energies 0:10:0.5", "write 0:10:21"),
+        ("--energies 0:0.5:1", "COUNT"),
+        ("--energies 0:1:1e-320", "COUNT"),
+        ("--products 1.5", "whole number"),
+        ("--products 1e999999999", "whole number"),
+        ("--seed 3^40", "whole number"),
+        ("-boundary neumann", "Write --boundary"),
+        ("-Boundry=neumann", "Write --boundary"),
+        ("-log_view -max_sketch 9", "Write --max-sketch"),
+        ("-neumann", "dos --help"),
+    ],
+)
+def test_refusals(words, message):
+    with pytest.raises(TraceError, match=message):
+        parse([*DOS, *words.split()])
+
+
+def test_one_dash():
+    with pytest.raises(TraceError, match="Write --sigma"):
+        parse([*DOS[:-2], "-sigma", "1"])
+    petsc = ["-ksp_rtol", "1e-9", "-info", "-pc_type", "lu", "-dm_view", "-mat_mumps_icntl_4", "-1"]
+    assert parse([*DOS, *petsc]).petsc == petsc
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Raise the cap products=, or give atol=.", "Raise the cap --products, or give --atol."),
+        ("It needs products=4 or more.", "It needs --products 4 or more."),
+        ("Use method='nystrom++' with rtol=.", "Use --method nystrom++ with --rtol."),
+        ("max_sketch must be 3.", "--max-sketch must be 3."),
+        ("Pass pml=PML(box=...) with pairs.", "Pass --box with pairs."),
+        ("If the curve is meant, pass dim=1.", "If the curve is meant, pass --dim 1."),
+        ("Cannot write seed=1/a.json or rtol=1.h5.", "Cannot write seed=1/a.json or rtol=1.h5."),
+    ],
+)
+def test_wording(message, expected):
+    assert reworded(message, parse(INTENSITY)) == expected
+
+
+def test_a_problem_files_own_python_keeps_its_words():
+    message = "a.py, line 3: rtol must be positive. Pass seed=."
+    assert reworded(message, parse(["run", "./a.py"])) == message
