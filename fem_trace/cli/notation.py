@@ -2,7 +2,7 @@
 
 import re
 
-_SYMBOLS = str.maketrans({"π": " pi ", "−": "-", "–": "-", "×": "*", "·": "*", "^": "**"})
+_SYMBOLS = str.maketrans({"π": " pi ", "−": "-", "×": "*", "·": "*", "^": "**"})
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _LOWERED = str.maketrans(_RAISED, "0123456789-")
 _TOKEN = re.compile(

@@ -9,7 +9,7 @@ from argparse import Namespace
 from fem_trace.core.errors import InputError
 
 # PETSc's other options have an underscore.
-_PLAIN = ("help", "info", "version", "history", "malloc", "citations", "mpidump", "python", "saws")
+_PLAIN = "help info version history malloc citations mpidump python saws display nox inf"
 
 
 def is_option(word: str) -> bool:
@@ -24,7 +24,7 @@ def refuse_strays(arguments: Namespace, read: set[str] | None = None) -> None:
     ours = vars(arguments).keys() - {"command", "problem", "petsc"}
     for word in filter(is_option, arguments.petsc):
         name = word[1:].partition("=")[0].lower().replace("-", "_")
-        if name in _PLAIN or word in (read or ()):
+        if name in _PLAIN.split() or word in (read or ()):
             continue
         meant = difflib.get_close_matches(name, ours, 1, 0.9 if "_" in name else 0.75)
         if meant and (read is None or name in ours):

@@ -60,7 +60,7 @@ class Script:
                 f"'{path.name}' is in UTF-16, which Gmsh cannot read. Save it as UTF-8."
             )
         original = data.decode(errors="surrogateescape")
-        text = original if "\n" in original else original.replace("\r", "\n")
+        text = re.sub(r"\r(?!\r*\n)", "\n", original)
 
         def included(match: re.Match[str]) -> str:
             name = match["name"] or ""
@@ -84,19 +84,26 @@ class Script:
         ][:1]
         if text == original:
             return path
-        try:
-            with tempfile.NamedTemporaryFile(
-                prefix=".fem_trace-", suffix=".geo", dir=key.parent, delete=False
-            ) as file:
-                self._cleanup.callback(Path(file.name).unlink, missing_ok=True)
-                file.write(text.encode(errors="surrogateescape"))
-            self._copies[key] = Path(file.name)
-        except OSError:
+        if "General.FileName" not in text:  # A copy would answer with its own name.
+            with suppress(OSError):
+                self._copies[key] = self._copy(key, text)
+        if self._copies[key] == key:
             self.doubts.append(
                 f"Gmsh may skip the end of '{path.name}' or of a script that it includes. End the "
                 "last line of each with a newline."
             )
         return self._copies[key]
+
+    def _copy(self, path: Path, text: str) -> Path:
+        with tempfile.NamedTemporaryFile(
+            prefix=".fem_trace-", suffix=".geo", dir=path.parent, delete=False
+        ) as file:
+            self._cleanup.callback(Path(file.name).unlink, missing_ok=True)
+            file.write(text.encode(errors="surrogateescape"))
+        if (options := Path(f"{path}.opt")).exists():  # Gmsh reads it along with the script.
+            self._cleanup.callback(Path(f"{file.name}.opt").unlink, missing_ok=True)
+            Path(f"{file.name}.opt").write_bytes(options.read_bytes())
+        return Path(file.name)
 
 
 def _code(text: str) -> list[str]:

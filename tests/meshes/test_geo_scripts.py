@@ -86,8 +86,9 @@ def test_last_lines_without_an_end(script, folder, size):
         'SetFactory("OpenCASCADE");\nInclude "parts/sizes.geo";\nRectangle(1) = {0, 0, 0, w, h};\n'
     )
     path = script(text + "a = 2; Dilate {{0, 0, 0}, a} {Surface{1};}")
+    script("Mesh.ScalingFactor = 3;\n", "script.geo.opt")
     before = sorted(folder.rglob("*"))
-    assert size(read_mesh(path), dx) == approx(24)
+    assert size(read_mesh(path), dx) == approx(24 * 3**2)
     assert sorted(folder.rglob("*")) == before
 
 
