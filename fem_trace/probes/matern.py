@@ -82,7 +82,7 @@ class Matern(Process):
         form = _spde_form(scalars, self._diffusion(V))
         solver = cached(V, self, (), lambda: auxiliary_solver(form, scalars, "gamg", **options))
         fields = stacked(scalars, components)
-        noise_load, field_load = rule.to(fields), Transfer(fields, V, rule.degree, weight)
+        noise_load, field_load = rule.to(fields), Transfer(fields, V, rule, weight)
 
         def smooth(draws: Iterable[Draw]) -> Array:
             block = np.array([noise_load.column(draw.values) for draw in draws]).T

@@ -45,7 +45,7 @@ class Kernel:
     def _rule(self) -> tuple[Quadrature, Transfer, Transfer]:
         def build() -> tuple[Quadrature, Transfer, Transfer]:
             rule = Quadrature(self.V, ONE.degree(self.V) + 2)
-            return rule, Transfer(self.V, rule.space, rule.degree, ONE), rule.to(self.V)
+            return rule, Transfer(self.V, rule.space, rule, ONE), rule.to(self.V)
 
         return cached(self.V, "integral rule", (), build)
 

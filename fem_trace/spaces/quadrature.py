@@ -9,6 +9,7 @@ from typing import Any
 import finat.ufl
 import firedrake as fd
 import numpy as np
+import ufl
 from FIAT.reference_element import max_complex
 from finat.quadrature import make_quadrature
 from firedrake.assemble import get_assembler
@@ -44,12 +45,12 @@ class Transfer:
     """The loads ∫ weight · f · conj(v) on one space, of fields f in another. No matrix is held."""
 
     def __init__(
-        self, source: WithGeometry, target: WithGeometry, degree: int | None, weight: Weight
+        self, source: WithGeometry, target: WithGeometry, rule: Quadrature, weight: Weight
     ) -> None:
         self._field, self._load = fd.Function(source), fd.Cofunction(target.dual())
         field = weight.times(shaped(self._field, target.value_shape))
         integrand = fd.inner(field, fd.TestFunction(target))
-        form = integrand * weight.measure(mesh_of(target), degree)
+        form = integrand * rule.measure(weight)
         self._assembler, self._real = get_assembler(form), not weight.factors
 
     def column(self, values: Array, nodes: Any = slice(None)) -> Array:
@@ -79,13 +80,10 @@ class Quadrature:
     ----------
     components : int
         The values that a field has at each.
-    degree : int or None
-        What a measure needs to meet those points, or None if the space alone says it.
     """
 
     def __init__(self, V: WithGeometry, degree: int, weight: Weight = ONE) -> None:
         self.mesh, self.components = mesh_of(V), V.value_size
-        self.degree: int | None = degree
         cell, scheme = self.mesh.ufl_cell(), "default"
         functions = (f for factor in weight.factors for f in extract_type(factor, fd.Function))
         spaces = [V, *(f.function_space() for f in (self.mesh.coordinates, *functions))]
@@ -93,21 +91,26 @@ class Quadrature:
         shapes = [part.finat_element.complex for part in parts]
         if split := [shape for shape in shapes if shape.is_macrocell()]:
             # A macro element is a polynomial on each piece of a cell, and has a rule for each.
-            scheme, self.degree = make_quadrature(max_complex(split), degree), None
+            scheme = make_quadrature(max_complex(split), degree)
+            vars(scheme)["ufl_signature"] = repr(scheme)  # UFL warns of a rule without one.
         if cell.cellname == "hexahedron":
             # Firedrake has no Quadrature element there. This one has its nodes at the same points.
             element = finat.ufl.FiniteElement("DQ", cell, degree // 2, variant="spectral")
         else:
             element = finat.ufl.FiniteElement("Quadrature", cell, degree, quad_scheme=scheme)
+        self._degree, self._scheme = degree, scheme if split else None
         self._scalars = fd.FunctionSpace(self.mesh, element)
         self.space = stacked(self._scalars, self.components)
+
+    def measure(self, weight: Weight = ONE) -> ufl.Measure:
+        return weight.measure(self.mesh, self._degree, self._scheme)
 
     def weights(self, weight: Weight = ONE) -> Array:
         """The quadrature weights, times the squared size of each factor of `weight`."""
         integrand = fd.conj(fd.TestFunction(self._scalars))
         for factor in weight.factors:
             integrand = fd.inner(factor, factor) * integrand
-        return values_of(fd.assemble(integrand * weight.measure(self.mesh, self.degree))).real
+        return values_of(fd.assemble(integrand * self.measure(weight))).real
 
     @cached_property
     def points(self) -> Array:
@@ -115,8 +118,8 @@ class Quadrature:
         dimension, weights = self.mesh.geometric_dimension, self.weights()
         test = fd.TestFunction(stacked(self._scalars, dimension))
         position = shaped(fd.SpatialCoordinate(self.mesh), test.ufl_shape)
-        moments = fd.assemble(fd.inner(position, test) * fd.dx(self.mesh, degree=self.degree))
+        moments = fd.assemble(fd.inner(position, test) * self.measure())
         return values_of(moments).real.reshape(-1, dimension) / weights[:, None]
 
     def to(self, V: WithGeometry, weight: Weight = ONE) -> Transfer:
-        return Transfer(self.space, V, self.degree, weight)
+        return Transfer(self.space, V, self, weight)

@@ -46,8 +46,10 @@ class Weight:
             field = factor * field
         return field
 
-    def measure(self, mesh: fd.MeshGeometry, degree: int | None) -> ufl.Measure:
-        return fd.dx(self.cells or "everywhere", domain=mesh, degree=degree)
+    def measure(
+        self, mesh: fd.MeshGeometry, degree: int | None, scheme: object = None
+    ) -> ufl.Measure:
+        return fd.dx(self.cells or "everywhere", domain=mesh, degree=degree, scheme=scheme)
 
     def mass_form(self, V: WithGeometry) -> ufl.Form:
         """(u, v) ↦ ∫ weight · u · conj(v)."""
