@@ -13,6 +13,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from fem_trace.analysis.density_result import DensityOfStates
+from fem_trace.analysis.formulas import CHEAP
 from fem_trace.analysis.request import Request
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
@@ -33,12 +34,10 @@ from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.plans.links import Filter
 from fem_trace.runtime.checkpoint import as_array, from_array
 from fem_trace.runtime.job import Job, start_job
+from fem_trace.runtime.team import Team
 from fem_trace.solvers.determinant import Determinant, has_determinant
 from fem_trace.spaces.l2 import L2, mesh_of, volume
 from fem_trace.spaces.numbers import Scalar, ScalarLike
-
-# Up to this many unknowns, determinants are so cheap that they always get full accuracy.
-_CHEAP = 10_000
 
 
 class Density:
@@ -135,7 +134,7 @@ class _Sweep:
             # A quadratic form takes one solve a pole even if the probe is complex.
             self.bound.takes_complex = True
             probes = request.samplers(Hutchinson, self.bound, self._job)[1]
-            forms = _Forms(self._filter, self.bound.space, probes, self._volume)
+            forms = _Forms(self._filter, self.bound.space, probes, self._volume, self._job.team)
             found = hutchinson_sweep(poles, forms, request.options, self._job.part("shared"))
             self.solves = found[0].solves
         else:
@@ -145,7 +144,7 @@ class _Sweep:
 
     def _by_determinants(self, poles: SharedPoles) -> list[Estimate]:
         options, pencil, volume = self._request.options, self._filter.origin.pencil(), self._volume
-        precise = options.method == "exact" or pencil.unknowns <= _CHEAP
+        precise = options.method == "exact" or pencil.unknowns <= CHEAP
 
         def asked(sizes: Array) -> Array:
             limits = [options.tolerance(size) if options.adaptive else np.inf for size in sizes]
@@ -157,11 +156,11 @@ class _Sweep:
             return np.minimum(own, (EXACT_RTOL if precise else 1e-3) * sizes)
 
         self._filter.origin.release()
-        determinant = Determinant(pencil, above_axis=True)
-        values, errors = determinant_sweep(
-            poles, determinant, pencil.unknowns, tolerance, self._job
-        )
-        self.factorizations = self._job.team.across.allreduce(determinant.factorizations)
+        determinant = Determinant.of(pencil, above_axis=True)
+        job = self._job.with_copies(determinant.team)
+        values, errors = determinant_sweep(poles, determinant, pencil.unknowns, tolerance, job)
+        own = determinant.team.across.allreduce(determinant.factorizations)
+        self.factorizations = job.team.across.allreduce(own)
         found = [
             Estimate(float(value), float(error) / 2, method="exact", confidence=options.confidence)
             for value, error in zip(values / volume, errors / volume, strict=True)
@@ -191,13 +190,15 @@ class _Sweep:
 class _Forms:
     """The `ResolventForms` of a sweep, over the volume. It holds one factor at a time."""
 
-    def __init__(self, link: Filter, space: L2, probes: Sampler, volume: float) -> None:
+    def __init__(self, link: Filter, space: L2, probes: Sampler, volume: float, team: Team) -> None:
+        self._team = team
         self._link, self._space, self._probes, self._volume = link, space, probes, volume
         self.is_complex = probes.is_complex
         self.unknowns, self.accuracy = self._space.dim / self._volume, 0.0
 
     def at(self, indices: range) -> Callable[[complex], list[Array]]:
-        loads = [self._probes.draw(indices[part]).array for part in blocks(len(indices))]
+        drawn = (self._probes.draw(indices[part]).array for part in blocks(len(indices)))
+        loads = [self._team.whole(block, len(self._space.rows)) for block in drawn]
 
         def forms(z: complex) -> list[Array]:
             (solver,) = self._link.origin.at([z], self._link.tolerance)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
+from fem_trace.analysis.cycle_trace import CycleTrace
 from fem_trace.core.estimate import Estimate
-from fem_trace.core.monitor import Monitor
 from fem_trace.core.qr import qr
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.determinants import Stencil, rounding_noise
@@ -16,6 +19,7 @@ from fem_trace.estimators.run import Formula, Run
 from fem_trace.estimators.sweeps import EXACT_RTOL, determinant_sweep
 from fem_trace.plans.bound import Bound
 from fem_trace.plans.cuts import Cut, for_summing
+from fem_trace.plans.cycles import flattened, steps_of
 from fem_trace.plans.links import Filter, Rational, Solve
 from fem_trace.plans.plan import Chain
 from fem_trace.runtime.job import Job
@@ -23,28 +27,51 @@ from fem_trace.runtime.sharing import Shared
 from fem_trace.solvers.determinant import Determinant, has_determinant
 from fem_trace.spaces.l2 import L2, mesh_of
 
+# Up to this many unknowns, determinants are so cheap that they always get full accuracy.
+CHEAP = 10_000
+# Up to this many products, a sum is as quick as any determinant, and has only rounding errors.
+FEW = 300
 
-def exact_formula(bound: Bound, job: Job) -> Formula | None:
-    """A way to the trace that takes fewer products than there are unknowns in `bound`."""
+
+def exact_formula(bound: Bound, options: Options, job: Job) -> Formula | None:
+    """The cheapest exact way to each term, unless a sum over all of `bound` is no dearer."""
     terms: list[tuple[complex, Rational]] = []
     cuts: list[Cut] = []
+    cycles: list[tuple[complex, CycleTrace]] = []
     for chain in bound.plan.chains:
         if (link := _alone(chain)) is not None and has_determinant(link.origin.pencil()):
             terms.append((chain.number, link))
+            continue
+        own = for_summing(chain)
+        size = sum(cut.size for cut in own)
+        ways = _cycles(chain) if min(size, bound.space.dim) > FEW else None
+        if ways and (size > MAX_UNKNOWNS or sum(way.cost for _, way in ways) < size):
+            cycles += ways
         else:
-            cuts += for_summing(chain)
+            cuts += own
     products = sum(cut.size for cut in cuts)
     if cuts and not products < min(bound.space.dim, MAX_UNKNOWNS + 1):
         return None
     links = {id(link.origin): link for _, link in terms}
+
+    def tolerance(number: complex, value: complex) -> float:
+        """For one cycle, whose bound stands for a standard error."""
+        asked = options.tolerance(number * value) / abs(number) / len(bound.plan.chains)
+        own = (1e-11 if bound.plan.unknowns <= CHEAP else 1e-6) * abs(value)
+        return (asked if options.method == "auto" else min(asked or own, own)) / 2
 
     def evaluate() -> Estimate:
         traces = {
             key: _of_link(link, job.part(f"determinants {index}"))
             for index, (key, link) in enumerate(links.items())
         }
-        sums = [_of_cut(cut, job.part(f"sum {index}")) for index, cut in enumerate(cuts)]
-        value, error = sum(part.value for part in sums), sum(part.stderr for part in sums)
+        parts = [_of_cut(cut, job.part(f"sum {index}")) for index, cut in enumerate(cuts)]
+        for index, (number, cycle) in enumerate(cycles):
+            found = cycle.evaluate(partial(tolerance, number), job.part(f"cycle {index}"))
+            parts.append(
+                replace(found, value=number * found.value, stderr=abs(number) * found.stderr)
+            )
+        value, error = sum(part.value for part in parts), sum(part.stderr for part in parts)
         for number, link in terms:
             own = traces[id(link.origin)]
             part = own.value.real if link.hermitian or link.real else own.value
@@ -55,10 +82,23 @@ def exact_formula(bound: Bound, job: Job) -> Formula | None:
             float(error),
             method="exact",
             products=products,
-            solves=sum(part.solves for part in [*traces.values(), *sums]),
+            solves=sum(part.solves for part in [*traces.values(), *parts]),
         )
 
-    return Formula(evaluate, products + sum(map(_cost, links.values())), products)
+    cost = products + sum(map(_cost, links.values())) + sum(way.cost for _, way in cycles)
+    return Formula(evaluate, cost, products)
+
+
+def _cycles(chain: Chain) -> list[tuple[complex, CycleTrace]] | None:
+    """The determinants for each term of the chain, if all have some that fit in memory."""
+    if (terms := flattened(chain)) is None:
+        return None
+    ways = []
+    for term in (term for term in terms if term.number):
+        if (steps := steps_of(term)) is None:
+            return None
+        ways.append((term.number, CycleTrace(term, steps)))
+    return ways if all(way.fits for _, way in ways) else None
 
 
 def _alone(chain: Chain) -> Rational | None:
@@ -86,16 +126,20 @@ def _cost(link: Rational) -> float:
     return 12 * link.domain.dim() ** exponent / 4
 
 
-def _of_link(link: Rational, monitor: Monitor) -> Estimate:
+def _of_link(link: Rational, job: Job) -> Estimate:
     """The trace of a link, never of its adjoint, with a bound on the error as its `stderr`."""
     if isinstance(link, Solve):
         return _of_resolvent(link)
     assert isinstance(link, Filter)
     pencil = link.origin.pencil()
     poles = SharedPoles(np.array([link.energy]), link.sigma, link.order)
-    determinant = Determinant(pencil, above_axis=True)
+    determinant = Determinant.of(pencil, above_axis=True)
     values, errors = determinant_sweep(
-        poles, determinant, pencil.unknowns, lambda size: EXACT_RTOL * size, monitor
+        poles,
+        determinant,
+        pencil.unknowns,
+        lambda size: EXACT_RTOL * size,
+        job.with_copies(determinant.team),
     )
     return Estimate(values[0], errors[0])
 
@@ -120,7 +164,7 @@ def _of_resolvent(link: Solve) -> Estimate:
             norms = np.sqrt(squares(block) / np.maximum(squares(given), 1e-300))
     if not norms.max():
         return Estimate(0.0, 0.0, solves=solves)
-    distance, determinant = 1 / (2 * norms.max()), Determinant(solver.pencil)
+    distance, determinant = 1 / (2 * norms.max()), Determinant.of(solver.pencil)
     size = space.dim / distance  # As if every eigenvalue were that near.
     noise = rounding_noise(determinant, z + 1j * distance / 100, space.dim)
     stencil = Stencil.best(8, distance, size, noise)

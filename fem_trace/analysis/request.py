@@ -131,7 +131,7 @@ class Request:
         wanted = self.options.method == "exact" or (
             self.options.method == "auto" and self.options.adaptive
         )
-        formula = exact_formula(bound, job) if wanted else None
+        formula = exact_formula(bound, self.options, job) if wanted else None
         if self.options.method == "exact" and formula is None:
             require_small(bound.space.dim)
         method = self.choose(bound)

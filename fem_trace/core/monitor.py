@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from fem_trace.core.quasimatrix import BLOCK, Array
@@ -34,12 +34,22 @@ class Monitor:
         """The monitor of one part of the computation, whose state is stored apart."""
         return self
 
-    def load(self) -> State | None:
-        """The state that was last saved, by this call or an earlier one."""
+    def load(self, tall: Collection[str] = ()) -> State | None:
+        """The state that was last saved, by this call or an earlier one.
+
+        Those arrays are `tall` that have a row for each unknown, and so are spread over groups.
+        """
         return None
 
     def save(self, state: State) -> None:
         """Store a state from which the computation can carry on."""
+
+    def offer(self, state: Callable[[], State], tall: Collection[str]) -> None:
+        """Store a state that may be large, now or whenever that is worth its time."""
+        self.save(state())
+
+    def flush(self) -> None:
+        """Store what has been offered."""
 
     def show(self, done: int, total: int) -> None:
         """Report progress."""

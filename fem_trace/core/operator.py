@@ -11,6 +11,10 @@ class BlockOperator(ABC):
 
     Attributes
     ----------
+    halves : Space or None
+        If F = Bᴴ m B, the space of B's results, with m as its inner product.
+    copies : int
+        How many blocks of columns it can work on at once.
     hermitian, positive : bool
         Whether F is known to be self-adjoint in L², and positive semidefinite as well.
     promised : bool
@@ -26,6 +30,8 @@ class BlockOperator(ABC):
     """
 
     space: Space
+    halves: Space | None = None
+    copies: int = 1
     hermitian: bool = False
     positive: bool = False
     promised: bool = True
@@ -39,12 +45,14 @@ class BlockOperator(ABC):
         """F · block, as coefficients."""
 
     def image(self, block: Quasimatrix) -> Array:
-        """What `form` needs to know of a block, column by column: B · block if F = BᴴB."""
+        """What `form` needs to know of a block, column by column: B · block if F has halves."""
         return self.apply(block).array
 
     def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
         """leftᴴ · F · right, from the images of the two blocks and with no further solve."""
-        return left.inner(Quasimatrix(self.space, right_image))
+        if self.halves is None:
+            return left.inner(Quasimatrix(self.space, right_image))
+        return Quasimatrix(self.halves, left_image).inner(Quasimatrix(self.halves, right_image))
 
 
 class Sampler(Protocol):

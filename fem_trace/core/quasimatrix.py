@@ -110,3 +110,20 @@ def blocks(count: int, width: int = BLOCK) -> list[slice]:
 def unit_columns(space: Space, indices: range) -> Array:
     """This process's rows of some columns of the identity matrix."""
     return np.equal.outer(np.array(indices), np.array(space.rows)).T.astype(float)
+
+
+class Stack:
+    """The rows of some spaces one below the other, each inner product with a real factor."""
+
+    def __init__(self, *parts: tuple[float, Space]) -> None:
+        self._parts = parts
+        self._edges = np.cumsum([len(space.rows) for _, space in parts])
+        self.dim, self.rows = sum(space.dim for _, space in parts), range(self._edges[-1])
+
+    def to_load(self, coefficients: Array) -> Array:
+        pieces = zip(self._parts, np.split(coefficients, self._edges[:-1]), strict=True)
+        loads = [(factor * space.to_load(piece)).T for (factor, space), piece in pieces]
+        return (np.hstack(loads) if len(loads) > 1 else loads[0]).T
+
+    def sum(self, local: Array) -> Array:
+        return self._parts[0][1].sum(local)

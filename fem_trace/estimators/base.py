@@ -46,7 +46,7 @@ class Estimator:
     least_sketch : int
         The fewest columns that the method can work with.
     stored : tuple of str
-        The attributes that a checkpoint holds: numbers, arrays and quasimatrices.
+        The attributes that a checkpoint holds: numbers, arrays, quasimatrices and their images.
     """
 
     name: ClassVar[str]
@@ -250,6 +250,12 @@ class Estimator:
         forms = self._checked(self.operator.form(block, image, image))
         forms = self._deflated()[1](block, image, forms)
         return (forms + forms.conj().T) / 2 if self.real else forms
+
+    @property
+    def tall(self) -> list[str]:
+        """The stored attributes that have a row for each unknown."""
+        blocks = [name for name in self.stored if isinstance(getattr(self, name), Quasimatrix)]
+        return blocks + [name for name in self.stored if name.endswith("_image")]
 
     def get_state(self) -> dict[str, Array]:
         items = {name: getattr(self, name) for name in self.stored}

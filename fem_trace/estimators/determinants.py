@@ -1,9 +1,13 @@
-"""The trace of a resolvent as a derivative: tr (L − z)⁻¹ = −d/dz log det(A − zM)."""
+"""Traces as derivatives: tr (L − z)⁻¹ = −d/dz log det(A − zM), tr T = −d/ds log det(I − sT)."""
 
 import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from fem_trace.core.quasimatrix import Array
+
+_MAX_STEPS = 4
 
 
 class LogDeterminant(Protocol):
@@ -43,3 +47,57 @@ class Stencil(NamedTuple):
         roots = np.exp(2j * np.pi * np.arange(self.points) / self.points)
         values = np.array([log_determinant(z + self.radius * root) for root in roots])
         return complex(-2 * np.mean((values - values[0]) / roots) / self.radius)
+
+
+class Slopes(NamedTuple):
+    """Steps h at which to take central differences of −log det(I − sT), to extrapolate to tr T.
+
+    The difference is Σ h²ʲ tr T²ʲ⁺¹ / (2j + 1), with alternating signs if the step is imaginary.
+    T is scaled so that |tr Tᵏ| is at most about 1.
+    """
+
+    steps: Array
+
+    @classmethod
+    def best(cls, noise: float, tolerance: float, positive: bool) -> "Slopes":
+        """The fewest steps that should meet the tolerance, each of the size that errs least.
+
+        One step leaves nothing to check its truncation by, so only a `positive` T may take one.
+        """
+        for count in range(1 if positive else 2, _MAX_STEPS + 1):
+            unit = cls(np.arange(1.0, count + 1))
+            rounding, truncation = unit.errors(noise, 1.0)
+            size = (rounding / (2 * count * truncation)) ** (1 / (2 * count + 1))
+            found = cls(unit.steps * min(size, 0.25 / count))
+            if 2 * sum(found.errors(noise, 1.0)) <= tolerance:
+                break
+        return found
+
+    @property
+    def reach(self) -> float:
+        return float(self.steps[-1])
+
+    @property
+    def weights(self) -> Array:
+        """Those of the polynomial in h², taken at 0."""
+        squares = self.steps**2
+        others = [np.delete(squares, j) for j in range(len(squares))]
+        return np.array([np.prod(a / (a - own)) for own, a in zip(squares, others, strict=True)])
+
+    def errors(self, noise: float, size: float) -> tuple[float, float]:
+        """Bounds on the rounding, and on the truncation if |tr Tᵏ| ≤ sizeᵏ."""
+        truncation = size * np.prod((self.steps * size) ** 2) / (2 * len(self.steps) + 1)
+        return float(np.abs(self.weights) @ (noise / self.steps)), float(truncation)
+
+    def limit(self, slopes: Array, noise: float, positive: bool) -> tuple[complex, float]:
+        """The trace and a bound on its error, given the `noise` of a log-determinant."""
+        value = complex(self.weights @ slopes)
+        size = abs(value) if positive else max(abs(value), 1.0)
+        if len(self.steps) > 1:
+            # If the last step has changed more than it should, T is larger or the noise is.
+            fewer = Slopes(self.steps[:-1])
+            change = abs(value - fewer.weights @ slopes[:-1])
+            expected = sum(fewer.errors(noise, size)) + sum(self.errors(noise, size))
+            if change > 1.5 * expected:
+                return value, 3 * change
+        return value, sum(self.errors(noise, size))

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_trace.core.errors import InputError, warn
 from fem_trace.core.estimate import Estimate
-from fem_trace.core.monitor import Monitor
+from fem_trace.core.monitor import Monitor, State
 from fem_trace.core.operator import BlockOperator, Sampler
 from fem_trace.estimators.base import Estimator
 from fem_trace.estimators.exact import MAX_UNKNOWNS, Exact
@@ -23,23 +23,22 @@ FIRST_STAGE = 30
 
 
 class Run:
-    """An estimator that grows in stages, and is saved after every block."""
+    """An estimator that grows in stages, and offers its state after every block."""
 
     def __init__(self, estimator: Estimator, options: Options, monitor: Monitor) -> None:
         self.estimator, self.options = estimator, options
         self.monitor = monitor.part(estimator.name)
         self.target = 0  # The products of the stage under way.
         self.last = (0, 0.0)  # The products and the error of the stage before it.
-        if state := self.monitor.load():
+        if state := self.monitor.load(estimator.tall):
             estimator.set_state(state)
             self.target, self.last = int(state["stage"][0]), tuple(state["stage"][1:])
 
     def advance(self, products: int) -> Estimate:
         """Spend up to a total of `products`."""
         self.target = products
-        while self.estimator.step(products, self.monitor.width):
-            stage = np.array([self.target, *self.last])
-            self.monitor.save(self.estimator.get_state() | {"stage": stage})
+        while self.estimator.step(products, self.monitor.width * self.estimator.operator.copies):
+            self.monitor.offer(self._state, self.estimator.tall)
             self.monitor.show(self.estimator.products, products)
         estimate = replace(self.estimator.estimate(), confidence=self.options.confidence)
         if self.options.adaptive and self.estimator.samples:
@@ -47,8 +46,16 @@ class Run:
             return replace(estimate, dof=max(estimate.dof / 2, 1.0))
         return estimate
 
+    def _state(self) -> State:
+        return self.estimator.get_state() | {"stage": np.array([self.target, *self.last])}
+
     def finish(self, cap: int) -> Estimate:
         """Spend `cap` products, or with a tolerance as few as meet it."""
+        estimate = self._finish(cap)
+        self.monitor.flush()
+        return estimate
+
+    def _finish(self, cap: int) -> Estimate:
         if cap < self.estimator.least_products:
             raise InputError(
                 f"{self.estimator.name} needs products={self.estimator.least_products} or more to "
@@ -132,7 +139,11 @@ def estimate_trace(
 
     dense = Formula(summed, unknowns, unknowns)
     if method is Exact:
-        return exactly(formula or dense)
+        found = exactly(formula or dense)
+        rough = not found.converged or not found.error <= 1e-6 * abs(found.value)
+        if formula and rough and not formula.products and unknowns <= MAX_UNKNOWNS:
+            return _better(found, exactly(dense))
+        return found
     may_sum = probes.is_white and unknowns <= min(cap, MAX_UNKNOWNS)
     if may_sum and not options.adaptive and (auto or method is not Hutchinson):
         # The sketch can be the whole space, and then no remainder is left.
@@ -146,18 +157,41 @@ def estimate_trace(
     if not (auto and options.adaptive and probes.is_white and formulas):
         return Run(estimator, options, monitor).finish(cap)
 
-    # Sample for half the cost of the exact trace, so that at most a third of the work is wasted.
     cheapest = min(formulas, key=lambda formula: formula.cost)
-    trial = min(cheapest.cost / 2, cap - cheapest.products)
-    if trial < FIRST_STAGE:
-        return exactly(cheapest)
-    tried = Run(estimator, options, monitor).finish(int(trial))
-    if tried.converged:
+    run, tried = Run(estimator, options, monitor), None
+    trial = max(_trial(cheapest, options), min(run.target, cap))
+    if trial and (tried := run.finish(trial)).converged:
         return tried
-    exact = exactly(cheapest)
-    return replace(
-        exact, products=exact.products + tried.products, solves=exact.solves + tried.solves
-    )
+    found = exactly(cheapest)
+    if not found.converged and not cheapest.products:  # A determinant loses digits.
+        if not may_sum:
+            return _better(found, run.finish(cap))
+        found = _better(found, exactly(dense))
+    return _with_cost_of(found, tried) if tried else found
+
+
+def _trial(formula: Formula, options: Options) -> int:
+    """The products to sample with before turning to an exact formula, or 0."""
+    # What the tolerance would take if the error fell as fast as on a smooth PDE operator.
+    hoped = FIRST_STAGE * max(math.sqrt(3e-3 / (options.rtol or 1)), 1)
+    if formula.products and formula.cost < 2 * FIRST_STAGE:
+        return 0
+    # A dear formula is always worth a trial, since an operator of low rank needs no more.
+    if formula.cost <= min(hoped, 8 * FIRST_STAGE):
+        return 0
+    # Half of the formula's cost wastes at most a third of the work.
+    trial = max(formula.cost / 2, FIRST_STAGE, 1.5 * hoped if hoped < formula.cost else 0)
+    trial = min(trial, options.cap - formula.products)
+    return int(trial) if trial >= FIRST_STAGE else 0
+
+
+def _with_cost_of(estimate: Estimate, other: Estimate) -> Estimate:
+    products, solves = estimate.products + other.products, estimate.solves + other.solves
+    return replace(estimate, products=products, solves=solves)
+
+
+def _better(first: Estimate, second: Estimate) -> Estimate:
+    return _with_cost_of(*sorted((first, second), key=lambda estimate: estimate.error))
 
 
 def warn_of(estimate: Estimate, options: Options, subject: str = "The trace") -> None:

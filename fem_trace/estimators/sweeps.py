@@ -42,8 +42,11 @@ def determinant_sweep(
     pilot = monitor.part("pilot").load()
     if pilot is None:
         first = poles.nodes[0]
-        rough = Stencil(3, sigma / 100).resolvent_trace(log_determinant, first)
-        noise = rounding_noise(log_determinant, first, unknowns)
+        tasks = (
+            lambda: Stencil(3, sigma / 100).resolvent_trace(log_determinant, first),
+            lambda: rounding_noise(log_determinant, first, unknowns),
+        )
+        rough, noise = monitor.map(lambda task: task(), tasks)
         pilot = {"size": np.array(abs(rough.imag)), "noise": np.array(noise)}
         monitor.part("pilot").save(pilot)
     size, noise = float(pilot["size"]), float(pilot["noise"])

@@ -7,11 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_trace.core.operator import BlockOperator
-from fem_trace.core.quasimatrix import Array, Quasimatrix, gram
+from fem_trace.core.quasimatrix import Array, Quasimatrix, Stack, gram
 from fem_trace.estimators.base import require_finite
 from fem_trace.plans.ends import find_half, split_terms, weight_of
 from fem_trace.plans.fields import Fields
 from fem_trace.plans.gauge import Gauge
+from fem_trace.plans.links import Rational
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
 from fem_trace.spaces.blocks import column_norms
@@ -64,6 +65,7 @@ class Bound(BlockOperator):
         self.promised = any(link.opaque for link in plan.leaves())
         self._gauge = Gauge(plan)
         self._half = find_half(self._core) if self.hermitian else None
+        self.halves = self._half and Stack((self._half.number.real, self._half.between))
 
     def _place_weights(self, for_trace: bool) -> None:
         plan = self.plan
@@ -86,6 +88,11 @@ class Bound(BlockOperator):
     @property
     def accuracy(self) -> float:  # type: ignore[override]
         return self._gauge.accuracy
+
+    @property
+    def copies(self) -> int:  # type: ignore[override]
+        links = [link for link in self._whole.leaves() if isinstance(link, Rational)]
+        return max((solver.copies for link in links for solver in link.solvers()), default=1)
 
     def _through(self, plan: Plan, is_load: bool) -> Callable[[Array, Pass], Array]:
         return lambda block, run: plan.apply(Fields.of(self.V, block, is_load), run).coefficients(
@@ -152,21 +159,10 @@ class Bound(BlockOperator):
         sizes = block.inner(block) * result.inner(result)
         return require_finite(np.array([block.inner(result).item(), np.sqrt(sizes.item())]))
 
-    @property
-    def half_rows(self) -> int | None:
-        """The rows of a `kernel_image` on this rank, or None if the operator has no halves."""
-        return None if self._half is None else len(self._half.between.rows)
-
     def image(self, block: Quasimatrix) -> Array:
         if self._half is None:
             return self.apply(block, gauged=block.is_load).array
         return self.kernel_image(self.space.extend(block.as_load().array), gauged=block.is_load)
-
-    def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
-        if self._half is None:
-            return super().form(left, left_image, right_image)
-        number, _, between = self._half
-        return number * Quasimatrix(between, left_image).inner(Quasimatrix(between, right_image))
 
 
 def _trace_error(overlaps: Array, mix: Array) -> float:

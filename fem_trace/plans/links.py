@@ -167,6 +167,9 @@ class Rational(Link):
         self.tolerance = tolerance
         problem.require_homogeneous()
 
+    def solvers(self) -> list[Solver]:
+        raise NotImplementedError
+
 
 class Solve(Rational):
     """(A − zM)⁻¹."""
@@ -175,8 +178,11 @@ class Solve(Rational):
         super().__init__(inverses, tolerance)
         self.z = z
 
+    def solvers(self) -> list[Solver]:
+        return self.origin.at([self.z], self.tolerance)
+
     def solver(self) -> Solver:
-        return self.origin.at([self.z], self.tolerance)[0]
+        return self.solvers()[0]
 
     @cached_property
     def hermitian(self) -> bool:
@@ -220,7 +226,7 @@ class Filter(Rational):
         # The residues are large and cancel, so each solve must be tighter than the whole.
         super().__init__(inverses, max(tolerance / np.abs(self._residues).sum(), 1e-13))
 
-    def _solvers(self) -> list[Solver]:
+    def solvers(self) -> list[Solver]:
         return self.origin.at(list(self.energy + self.sigma * self._poles), self.tolerance)
 
     @property
@@ -241,10 +247,10 @@ class Filter(Rational):
 
     @property
     def accuracy(self) -> float:
-        return float(np.abs(self._residues) @ [solver.accuracy for solver in self._solvers()])
+        return float(np.abs(self._residues) @ [solver.accuracy for solver in self.solvers()])
 
     def apply(self, fields: Fields, run: Pass) -> Fields:
-        load, solvers = fields.load(), self._solvers()
+        load, solvers = fields.load(), self.solvers()
 
         def combination(adjoint: bool) -> Any:
             run.solves += len(solvers) * load.shape[1]

@@ -6,8 +6,9 @@ import numpy as np
 
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.runtime.events import event
-from fem_trace.runtime.parallel import Team
 from fem_trace.runtime.seeds import generator
+from fem_trace.runtime.sharing import spread
+from fem_trace.runtime.team import Team
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.roots import Root
 
@@ -39,6 +40,8 @@ class PlainSampler:
             return space.restrict(root(noise)) if root else noise
 
         with event("Probes"):
-            return Quasimatrix(space, self._team.columns(share, len(indices)), is_load=True)
+            return Quasimatrix(
+                spread(space, self._team), self._team.columns(share, len(indices)), True
+            )
 
     draw_white = draw

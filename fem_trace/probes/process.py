@@ -17,8 +17,9 @@ from fem_trace.core.quasimatrix import Array, Quasimatrix, blocks
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.plans.lowering import Multiplication
 from fem_trace.runtime.events import event
-from fem_trace.runtime.parallel import Team
 from fem_trace.runtime.seeds import agreed_seed, generator
+from fem_trace.runtime.sharing import spread
+from fem_trace.runtime.team import Team
 from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.blocks import to_function
 from fem_trace.spaces.l2 import L2, bounding_box, check_space, is_points, node_spacing
@@ -236,7 +237,8 @@ class MeshSampler:
             return np.array([load[self._space.support] for load in loads]).T
 
         with event("Probes"):
-            return Quasimatrix(self._space, self._team.columns(share, len(indices)), is_load=True)
+            loads = self._team.columns(share, len(indices))
+        return Quasimatrix(spread(self._space, self._team), loads, is_load=True)
 
     def draw(self, indices: range) -> Quasimatrix:
         return self._draw(indices, self.is_white)

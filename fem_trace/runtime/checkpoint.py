@@ -10,10 +10,11 @@ import json
 import os
 import secrets
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -21,21 +22,38 @@ from mpi4py.util import pkl5
 
 from fem_trace.core.errors import CheckpointError, InputTypeError, TraceError
 from fem_trace.core.monitor import State
-from fem_trace.core.quasimatrix import Array
+from fem_trace.core.quasimatrix import Array, blocks
 from fem_trace.core.storage import PathLike, replacing, unwritable
 from fem_trace.runtime import hdf5
 from fem_trace.runtime.events import event
+from fem_trace.runtime.exchange import exchange
 from fem_trace.runtime.lock import locked
-from fem_trace.runtime.parallel import Team, together
+from fem_trace.runtime.parallel import together
+from fem_trace.runtime.team import Team
 
 FORMAT = "fem_trace.checkpoint"
 FORMAT_VERSION = 1
 _TAG = 7411
 
+Checksums = list[dict[str, int]]  # Of each array, on each rank of the mesh.
+Piece = tuple[str, Array, tuple[int, ...] | None]  # A path, a slab, and the columns of all slabs.
 
-def _checksum(array: Array) -> int:
-    header = f"{array.dtype.str}{array.shape}".encode()
-    return zlib.crc32(np.ascontiguousarray(array.T).data, zlib.crc32(header))
+
+class Saved(NamedTuple):
+    """A state, and the names of its arrays whose rows are spread over the groups."""
+
+    state: State
+    tall: Collection[str] = ()
+
+
+def _checksum(slabs: Iterable[Array], columns: tuple[int, ...]) -> int:
+    """That of an array which comes in slabs of its columns."""
+    checksum = None
+    for slab in slabs:
+        if checksum is None:
+            checksum = zlib.crc32(f"{slab.dtype.str}{slab.shape[:1] + columns}".encode())
+        checksum = zlib.crc32(np.ascontiguousarray(slab.T).data, checksum)
+    return checksum or 0
 
 
 class Checkpoint:
@@ -133,11 +151,11 @@ class Checkpoint:
         for key, checksum in checksums[rank].items():
             owner = 0 if checksum == checksums[0][key] else rank
             state[key] = np.asarray(group[f"{owner}/{key}"][()]).T
-            if _checksum(state[key]) != checksum:
+            if _checksum([state[key]], state[key].shape[1:]) != checksum:
                 raise ValueError(f"the checksum of {key!r} is wrong")
         return state
 
-    def load(self, name: str) -> State | None:
+    def load(self, name: str, tall: Collection[str] = ()) -> State | None:
         if name not in self._names:
             return None
         comm, state = self._team.comm, None
@@ -149,7 +167,29 @@ class Checkpoint:
                         piece = self._read(file, self._names.index(name), rank)
             piece = self._hand(piece, 0, rank) if self._team.across.rank == 0 else None
             state = piece if comm.rank == rank else state
-        return pkl5.Intracomm(self._team.across).bcast(state)
+        across = self._team.across
+        if across.size == 1:
+            return state
+        large = {key: state.pop(key) for key in tall} if state else {}
+        state, shapes = pkl5.Intracomm(across).bcast(
+            (state, {k: a.shape for k, a in large.items()})
+        )
+        for key, (rows, columns) in shapes.items():
+            have = (range(rows if large else 0), range(columns))
+            state[key] = exchange(across, large.get(key), have, (self._team.own(rows), have[1]))
+        return state
+
+    def _slabs(self, array: Array, tall: bool) -> Iterator[Array]:
+        """An array as the first group would hold it, a few columns at a time if it is spread."""
+        across = self._team.across
+        if not tall or across.size == 1:
+            yield array
+            return
+        rows = across.allreduce(len(array))
+        for part in blocks(array.shape[1]) or [slice(0, 0)]:
+            columns = range(part.stop - part.start)
+            want = (range(0 if across.rank else rows), columns)
+            yield exchange(across, array[:, part], (self._team.own(rows), columns), want)
 
     def _hand(self, item: Any, source: int, target: int) -> Any:
         """Pass arrays of any size between two ranks of the mesh."""
@@ -158,27 +198,42 @@ class Checkpoint:
             comm.send(item, target, _TAG)
         return comm.recv(source=source, tag=_TAG) if source != target == comm.rank else item
 
-    def save(self, name: str, state: State, drop: str | None = None) -> None:
-        """Replace the file by one that has this state, and no names that begin with `drop`."""
-        kept = [old for old in self._names if old != name and not (drop and old.startswith(drop))]
-        names = [*kept, name]
+    def save(self, states: dict[str, Saved], drop: str | None = None) -> None:
+        """Replace the file by one that has these states, and no names that begin with `drop`."""
+        kept = [
+            old for old in self._names if old not in states and not (drop and old.startswith(drop))
+        ]
         with event("Checkpoint"), together(self._team.world):
-            if self._team.across.rank == 0:
-                self._save(names, {k: np.asarray(v) for k, v in state.items()})
-        self._names = names
+            self._save(kept, states)
+        self._names = [*kept, *states]
 
-    def _save(self, names: list[str], state: State) -> None:
-        index = len(names) - 1
-        checksums = self._team.comm.allgather({key: _checksum(a) for key, a in state.items()})
-        pieces = (
-            (f"{index}/{rank}/{key}", self._hand(state[key], rank, 0))
-            for rank, own in enumerate(checksums)
-            for key in own
-            if rank == 0 or own[key] != checksums[0][key]
+    def _pieces(self, index: int, saved: Saved, checksums: Checksums) -> Iterator[Piece]:
+        """Bring each rank's arrays to the first. Those that equal its own are left out."""
+        for rank, own in enumerate(checksums):
+            for key in (key for key in own if rank == 0 or own[key] != checksums[0][key]):
+                array, tall = np.asarray(saved.state[key]), key in saved.tall
+                # Every rank has as many slabs, but only those of `rank` are gathered.
+                mine = self._team.comm.rank == rank
+                for slab in self._slabs(array if mine or not tall else array[:0], tall):
+                    if self._team.across.rank == 0:
+                        yield (
+                            f"{index}/{rank}/{key}",
+                            self._hand(slab, rank, 0),
+                            array.shape[1:] if tall else None,
+                        )
+
+    def _save(self, kept: list[str], states: dict[str, Saved]) -> None:
+        checksums = {}
+        for index, (state, tall) in enumerate(states.values(), len(kept)):
+            arrays = {key: np.asarray(item) for key, item in state.items()}
+            own = {k: _checksum(self._slabs(a, k in tall), a.shape[1:]) for k, a in arrays.items()}
+            checksums[index] = self._team.across.bcast(self._team.comm.allgather(own))
+        pieces = chain.from_iterable(
+            map(self._pieces, checksums, states.values(), checksums.values())
         )
         try:
             if self._leads:
-                self._write(names, checksums, pieces)
+                self._write(kept, list(states), checksums, pieces)
         except OSError as error:
             raise CheckpointError(
                 f"Cannot write the checkpoint {self.path}: {error.strerror or error}. The last one "
@@ -189,18 +244,36 @@ class Checkpoint:
                 pass
 
     def _write(
-        self, names: list[str], checksums: list[dict[str, int]], pieces: Iterator[tuple[str, Array]]
+        self,
+        kept: list[str],
+        new: list[str],
+        checksums: dict[int, Checksums],
+        pieces: Iterator[Piece],
     ) -> None:
-        header = {"seed": self.seed, "ranks": len(checksums), "names": names, "run": self._run}
+        header = {
+            "seed": self.seed,
+            "ranks": self._team.comm.size,
+            "names": kept + new,
+            "run": self._run,
+        }
+        records = {"header": header} | {f"{i}/checksums": item for i, item in checksums.items()}
         with replacing(self.path, self._draft) as draft, hdf5.writing(draft) as file:
             file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION)
-            for key, item in (("header", header), (f"{len(names) - 1}/checksums", checksums)):
+            for key, item in records.items():
                 file.create_dataset(key, data=as_array(item), fletcher32=True)
-            for key, array in pieces:
-                file[key] = array.T
+            filled = 0
+            for key, slab, columns in pieces:
+                if columns is None or slab.shape[1:] == columns:
+                    file[key] = slab.T
+                    continue
+                if key not in file:
+                    filled = 0
+                    file.create_dataset(key, (*columns, len(slab)), slab.dtype)
+                file[key][filled : filled + slab.shape[1]] = slab.T
+                filled += slab.shape[1]
             if self._names or self.path.exists():
                 with self._rereading() as old:
-                    for place, other in enumerate(names[:-1]):
+                    for place, other in enumerate(kept):
                         old.copy(str(self._names.index(other)), file, str(place))
         self._last_run = self._run
 

@@ -6,38 +6,46 @@ import copy
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
+from firedrake import Ensemble
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from tqdm import tqdm
 
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.monitor import Monitor, State
-from fem_trace.core.quasimatrix import Array
+from fem_trace.core.quasimatrix import Array, blocks
 from fem_trace.core.storage import PathLike
-from fem_trace.runtime.checkpoint import Checkpoint, as_array, from_array
+from fem_trace.runtime.checkpoint import Checkpoint, Saved, as_array, from_array
 from fem_trace.runtime.events import event
-from fem_trace.runtime.parallel import Team, alike, anywhere
+from fem_trace.runtime.parallel import alike
+from fem_trace.runtime.saving import Saver, Terminated
 from fem_trace.runtime.seeds import agreed_seed
+from fem_trace.runtime.team import Team
 
 
 class Job(Monitor):
     """The `Monitor` of a computation on a mesh."""
 
-    def __init__(
-        self, team: Team, seed: int, checkpoint: Checkpoint | None, bar: Any, signals: list[int]
-    ) -> None:
+    def __init__(self, team: Team, seed: int, saver: Saver | None, bar: tqdm | None) -> None:
         self.team, self.seed, self.groups = team, seed, team.across.size
-        self._checkpoint, self._bar, self._signals, self.name = checkpoint, bar, signals, ""
+        self._saver, self._bar, self.name = saver, bar, ""
+        self.copies = Team(team.comm)
 
     @property
     def saves(self) -> bool:
-        return self._checkpoint is not None
+        return self._saver is not None
+
+    def with_copies(self, copies: Team) -> Job:
+        """The same job, whose `map` also shares items among these groups of the mesh's ranks."""
+        job = copy.copy(self)
+        job.copies, job.groups = copies, self.team.across.size * copies.across.size
+        return job
 
     def part(self, name: str) -> Job:
         part = copy.copy(self)
@@ -45,17 +53,25 @@ class Job(Monitor):
         return part
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        return self.team.map(function, items)
+        shares = [items[part] for part in blocks(len(items), self.copies.across.size)]
+        results = self.team.map(lambda share: self.copies.map(function, share), shares)
+        return [result for share in results for result in share]
 
-    def load(self) -> State | None:
-        return self._checkpoint.load(self.name) if self._checkpoint else None
+    def load(self, tall: Collection[str] = ()) -> State | None:
+        return self._saver.checkpoint.load(self.name, tall) if self._saver else None
 
     def save(self, state: State, final: bool = False) -> None:
         """Store a state. A `final` one replaces the states of this part's own parts."""
-        if self._checkpoint:
-            self._checkpoint.save(self.name, state, f"{self.name}, " if final else None)
-            if anywhere(self.team.world, self._signals):
-                raise _Terminated
+        if self._saver:
+            self._saver.save({self.name: Saved(state)}, f"{self.name}, " if final else None)
+
+    def offer(self, state: Callable[[], State], tall: Collection[str]) -> None:
+        if self._saver:
+            self._saver.offer(self.name, state, tall)
+
+    def flush(self) -> None:
+        if self._saver:
+            self._saver.save({})
 
     def show(self, done: int, total: int) -> None:
         if self._bar is not None:
@@ -65,7 +81,7 @@ class Job(Monitor):
 
     def claim(self, settings: dict[str, Any], numbers: Array) -> None:
         """Record which problem this part of the checkpoint is for, or refuse another's."""
-        if not self._checkpoint:
+        if not self._saver:
             return
         part = self.part("problem")
         if (stored := part.load()) is None:
@@ -74,11 +90,11 @@ class Job(Monitor):
         before, now = from_array(stored["settings"]), from_array(as_array(settings))
         for key in now | before:
             if before.get(key) != now.get(key):
-                raise self._checkpoint.refuse(
+                raise self._saver.checkpoint.refuse(
                     f"is for another problem: its {key} was {before.get(key)}, not {now.get(key)}"
                 )
         if not alike(stored["numbers"], numbers):
-            raise self._checkpoint.refuse(
+            raise self._saver.checkpoint.refuse(
                 "is for another problem: the operator or the mesh differs"
             )
 
@@ -94,17 +110,13 @@ def _guard_exit() -> None:
     PETSc.garbage_cleanup(MPI.COMM_WORLD)
 
 
-class _Terminated(BaseException):
-    """SIGTERM has come, and the state is saved."""
-
-
 @contextmanager
 def _deferred_sigterm(signals: list[int]) -> Iterator[None]:
     """Note SIGTERM in `signals`, and let it take its course when the block ends."""
     previous = signal.signal(signal.SIGTERM, lambda number, frame: signals.append(number))
     try:
         yield
-    except _Terminated:
+    except Terminated:
         signals.append(signal.SIGTERM)
     finally:
         # PETSc's own handler is not Python's to restore, and would report a crash.
@@ -116,10 +128,10 @@ def _deferred_sigterm(signals: list[int]) -> Iterator[None]:
 
 @contextmanager
 def start_job(
-    comm: Any,
+    comm: MPI.Intracomm,
     kind: str,
     seed: int | None,
-    ensemble: Any,
+    ensemble: Ensemble | None,
     checkpoint: PathLike | None,
     progress: bool | None,
 ) -> Iterator[Job]:
@@ -147,9 +159,10 @@ def start_job(
             bar = stack.enter_context(
                 _Bar(delay=0 if progress else 2, leave=bool(progress), miniters=0)
             )
-        job = Job(team, seed, file, bar, signals)
+        job = Job(team, seed, Saver(file, team, signals) if file else None, bar)
         job.claim({"kind of run": kind}, np.zeros(1))
         yield job.part(kind)
+        job.flush()
     if file:
         team.world.barrier()  # Any rank may now start a run on the same path.
     PETSc.garbage_cleanup(comm)

@@ -1,21 +1,19 @@
-"""Errors on every rank, and work shared among the groups of an ensemble."""
+"""Conditions and errors that all ranks share."""
 
 from __future__ import annotations
 
 import sys
 import time
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from fem_trace.core import errors
-from fem_trace.core.errors import InputError, InputTypeError, TraceError
+from fem_trace.core.errors import TraceError
 from fem_trace.core.quasimatrix import Array
 
 # How long a rank whose callable has failed waits for the others, in seconds.
@@ -103,61 +101,3 @@ def _raise_everywhere(comm: MPI.Intracomm, failure: Exception | None, name: str)
         plain = kind is not Exception and not issubclass(kind, UnicodeError | BaseExceptionGroup)
         kind = type(kind.__name__, (TraceError, kind), {}) if plain else TraceError
     raise kind(message) from failure
-
-
-class Team:
-    """The ranks of one computation: groups that each hold a copy of the distributed mesh.
-
-    Every group holds every block, and only the work on it is split. So the estimators need
-    not know of groups, and their number cannot change a result.
-    """
-
-    def __init__(self, comm: MPI.Intracomm, ensemble: fd.Ensemble | None = None) -> None:
-        if ensemble is not None and not isinstance(ensemble, fd.Ensemble):
-            raise InputTypeError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}.")
-        self.comm = comm
-        self.world = comm if ensemble is None else ensemble.global_comm
-        self.across = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
-        same = (MPI.IDENT, MPI.CONGRUENT)
-        if ensemble and anywhere(self.world, MPI.Comm.Compare(comm, ensemble.comm) not in same):
-            raise InputError("With ensemble=, build the mesh with comm=ensemble.comm.")
-
-    def require_same(self, mesh: fd.MeshGeometry, numbers: Array, *others: Any) -> None:
-        """Refuse groups whose meshes, partitions, fingerprint `numbers` or `others` differ."""
-        mine = (zlib.crc32(np.ascontiguousarray(mesh.coordinates.dat.data_ro).data), *others)
-        reports = self.across.allgather((numbers, mine))
-        same = all(alike(numbers, theirs) and rest == mine for theirs, rest in reports)
-        if anywhere(self.world, not same):
-            raise InputError(
-                "The groups of the ensemble hold different problems. Give each the same mesh, "
-                "partitioned in the same way, and the same operator. PT-Scotch's partition depends "
-                "on the meshes that a rank has partitioned before: build the ensemble's first."
-            )
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Apply a function with small results to each item, in one group each."""
-        size = self.across.size
-        if size == 1:
-            return [function(item) for item in items]
-        with together(self.across):
-            mine = [function(item) for item in items[self.across.rank :: size]]
-        shares = self.across.allgather(mine)
-        return [shares[index % size][index // size] for index in range(len(items))]
-
-    def columns(self, function: Callable[[slice], Array], count: int) -> Array:
-        """The block whose columns `function` computes, each group taking a share of them."""
-        size, rank = self.across.size, self.across.rank
-        if size == 1:
-            return function(slice(0, count))
-        edges = [-(-count * group // size) for group in range(size + 1)]
-        mine = None
-        with together(self.across):
-            if edges[rank] < edges[rank + 1]:
-                mine = function(slice(edges[rank], edges[rank + 1]))
-        layouts = self.across.allgather(None if mine is None else (len(mine), mine.dtype))
-        rows, dtype = layouts[0][0], np.result_type(*(item[1] for item in layouts if item))
-        whole = np.empty((count, rows), dtype)
-        if mine is not None:
-            whole[edges[rank] : edges[rank + 1]] = mine.T
-        self.across.Allgatherv(MPI.IN_PLACE, (whole, np.diff(edges) * rows))
-        return whole.T

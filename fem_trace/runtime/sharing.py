@@ -1,19 +1,43 @@
-"""Products shared among the groups of an ensemble."""
+"""Products shared among the groups of an ensemble, and blocks spread over all their ranks."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 from fem_trace.core.operator import BlockOperator
-from fem_trace.core.quasimatrix import Array, Quasimatrix
-from fem_trace.runtime.parallel import Team
+from fem_trace.core.quasimatrix import Array, Quasimatrix, Space
+from fem_trace.runtime.exchange import summed
+from fem_trace.runtime.parallel import together
+from fem_trace.runtime.team import Team
+
+
+class Spread:
+    """A `Space` whose rows on each rank of the mesh are divided again among the groups."""
+
+    def __init__(self, space: Space, team: Team) -> None:
+        self._space, self._team, self.dim = space, team, space.dim
+        own = team.own(len(space.rows))
+        self.rows = space.rows[own.start : own.stop]
+
+    def to_load(self, coefficients: Array) -> Array:
+        return self._team.by_columns(self._space.to_load, coefficients, len(self._space.rows))
+
+    def sum(self, local: Array) -> Array:
+        return summed(self._team.across, self._space.sum(local))
+
+
+def spread(space: Space, team: Team) -> Space:
+    return Spread(space, team) if team.across.size > 1 else space
 
 
 class Shared(BlockOperator):
-    """An operator whose products are shared among the groups of a team."""
+    """An operator on a `Spread` space. Each group applies it to whole columns of its own."""
 
     def __init__(self, operator: BlockOperator, team: Team) -> None:
-        self._operator, self._team, self.space = operator, team, operator.space
+        self._operator, self._team = operator, team
+        self.space = spread(operator.space, team)
+        self.halves = operator.halves and spread(operator.halves, team)
         self.hermitian, self.real_trace = operator.hermitian, operator.real_trace
         self.magnitude, self.promised = operator.magnitude, operator.promised
 
@@ -21,17 +45,23 @@ class Shared(BlockOperator):
     def positive(self) -> bool:  # type: ignore[override]
         return self._operator.positive
 
-    def _columns(self, function: Callable[[Quasimatrix], Array], block: Quasimatrix) -> Array:
-        before, accuracy = self._operator.solves, 0.0
+    @cached_property
+    def copies(self) -> int:  # type: ignore[override]
+        with together(self._team.across):
+            own = self._operator.copies
+        return self._team.across.allreduce(own, op=min)
 
-        def share(part: slice) -> Array:
+    def _columns(self, function: Callable[[Quasimatrix], Array], block: Quasimatrix) -> Array:
+        inner, before, accuracy = self._operator, self._operator.solves, 0.0
+
+        def share(columns: Array) -> Array:
             nonlocal accuracy
-            result = function(block[part])
-            accuracy = self._operator.accuracy
+            result = function(Quasimatrix(inner.space, columns, block.is_load))
+            accuracy = inner.accuracy
             return result
 
-        result = self._team.columns(share, len(block))
-        reports = self._team.across.allgather((self._operator.solves - before, accuracy))
+        result = self._team.by_columns(share, block.array, len(inner.space.rows))
+        reports = self._team.across.allgather((inner.solves - before, accuracy))
         self.solves += sum(solves for solves, _ in reports)
         self.accuracy = max(accuracy for _, accuracy in reports)
         return result
@@ -42,6 +72,3 @@ class Shared(BlockOperator):
 
     def image(self, block: Quasimatrix) -> Array:
         return self._columns(self._operator.image, block)
-
-    def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
-        return self._operator.form(left, left_image, right_image)

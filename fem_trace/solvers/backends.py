@@ -59,6 +59,13 @@ class MatrixBackend:
         with _petsc_errors():
             self._options.set_from_options(self.ksp)
 
+    @property
+    def factor(self) -> PETSc.Mat | None:
+        """MUMPS' factor, if there is one."""
+        pc = self.ksp.getPC()
+        mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+        return pc.getFactorMatrix() if mumps else None
+
     def set_up(self) -> None:
         """Factorize, or build the preconditioner, for the matrix's present values."""
         with event("Factorize"), _petsc_errors(), self._options.inserted_options():
@@ -91,18 +98,18 @@ class MatrixBackend:
 
         PETSc wants such a load on one rank, so this is for serial factors only.
         """
-        pc, (size, count) = self.ksp.getPC(), block.shape
-        if self.matrix.comm.size > 1 or count < 4 or pc.getType() not in ("lu", "cholesky"):
+        factor, (size, count) = self.factor, block.shape
+        if self.matrix.comm.size > 1 or count < 4 or factor is None:
             return None
-        if pc.getFactorSolverType() != "mumps" or 2 * np.count_nonzero(block[:, 0]) > size:
+        if 2 * np.count_nonzero(block[:, 0]) > size:
             return None
         rows = np.flatnonzero(block.any(axis=1)).astype(PETSc.IntType)
-        if not 0 < 2 * len(rows) <= size:
+        if not 0 < 2 * len(rows) <= size or len(rows) * count > np.iinfo(np.int32).max:
             return None
         starts = len(rows) * np.arange(count + 1, dtype=PETSc.IntType)
         csr = (starts, np.tile(rows, count), block.T.take(rows, axis=1).ravel())
         flipped = PETSc.Mat().createAIJWithArrays((count, size), csr, comm=self.matrix.comm)
-        load, factor = PETSc.Mat().createTranspose(flipped), pc.getFactorMatrix()
+        load = PETSc.Mat().createTranspose(flipped)
         result = through_dense(lambda _, X: factor.matSolve(load, X), self.matrix, block)
         factor.setMumpsIcntl(20, 0)  # Back to dense loads.
         return result

@@ -1,11 +1,17 @@
-"""log |det(A − zM)| from MUMPS, with one ordering for every z."""
+"""log det(A − zM) from MUMPS, with one ordering for every z."""
 
+from __future__ import annotations
+
+import cmath
 import math
 
 from fem_trace.solvers import settings
 from fem_trace.solvers.backends import MatrixBackend
-from fem_trace.solvers.pencil import Pencil, System
+from fem_trace.solvers.pencil import Pencil
+from fem_trace.solvers.sizing import COPIES, FactorSize, copies_of
+from fem_trace.solvers.system import Matrices, System
 from fem_trace.spaces.l2 import mesh_of
+from fem_trace.spaces.scalars import COMPLEX
 
 # Printing, orderings, memory and threads. The user's other options, such as low-rank factors and
 # static or null pivots, can change a determinant, and no refinement could mend that.
@@ -20,37 +26,76 @@ def has_determinant(pencil: Pencil) -> bool:
 
 
 class Determinant:
-    """A `LogDeterminant`, less its first value so that differences keep their digits.
+    """A `LogDeterminant` of some matrices, less its first value so that differences keep digits.
 
-    Say if every z will lie `above_axis`, with Im z > 0.
+    Parameters
+    ----------
+    matrices : Matrices
+        A and M.
+    pencil : Pencil
+        The problem whose mesh and options apply.
+    size : FactorSize
+        What the factor is expected to take.
+    pivoting, complex_shifts : bool
+        Whether a pivot may be too small, and whether z may be complex.
+    copies : bool
+        Whether groups of ranks may each work at a z of their own.
+
+    Attributes
+    ----------
+    team : Team
+        Those groups. A call is collective on one, and its values compare only with its own.
     """
 
-    def __init__(self, pencil: Pencil, above_axis: bool = False) -> None:
-        problem = pencil.problem
-        self._system = System(pencil, shifted=True, complex_shifts=True)
-        parameters = settings.direct_parameters(mesh_of(pencil.V), pencil.symmetric)
+    def __init__(
+        self,
+        matrices: Matrices,
+        pencil: Pencil,
+        size: FactorSize,
+        pivoting: bool,
+        complex_shifts: bool,
+        copies: bool,
+    ) -> None:
+        given = settings.given_parameters(pencil.problem.parameters, pencil.problem.prefix)
+        self.team = copies_of(size, pencil.comm, given if copies else {COPIES: 1})
+        self._system = System(matrices, True, complex_shifts, self.team)
+        parameters = settings.direct_parameters(mesh_of(pencil.V), matrices.symmetric)
         if self._system.doubling.active:
             parameters["mat_mumps_icntl_7"] = 7  # Nested dissection is faster on these blocks.
-        elif above_axis and pencil.hermitian and not pencil.own_mass:
-            # The imaginary part is definite, so no pivot can vanish: skip pivoting and scaling.
+        if not pivoting:
             parameters |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_8": 0, "mat_mumps_icntl_12": 1}
-        given = settings.given_parameters(problem.parameters, problem.prefix)
+            parameters["mat_mumps_icntl_6"] = 0
         parameters |= {key: given[key] for key in _HARMLESS if key in given}
         # Compute the determinant, and drop the factors as they are made.
         parameters |= {"mat_mumps_icntl_33": 1, "mat_mumps_icntl_31": 1}
         self._backend = MatrixBackend(self._system.matrix, parameters, None)
-        self._unknowns = pencil.unknowns
+        self._unknowns = matrices.unknowns
         self._origin: int | None = None
         self.factorizations = 0
 
+    @classmethod
+    def of(cls, pencil: Pencil, above_axis: bool = False) -> Determinant:
+        """That of a pencil. Say if every z will lie `above_axis`, with Im z > 0."""
+        dimension = mesh_of(pencil.V).topological_dimension
+        size = FactorSize.guess(pencil.parts[0], dimension, pencil.symmetric)
+        size = size if COMPLEX else FactorSize(4 * size.entries, 8 * size.flops)
+        # If the imaginary part is definite, no pivot can vanish.
+        definite = COMPLEX and above_axis and pencil.hermitian and not pencil.own_mass
+        return cls(pencil, pencil, size, not definite, True, above_axis)
+
     def __call__(self, z: complex, factor: float = 1.0) -> float:
+        return self.logarithm(z, factor).real
+
+    def logarithm(self, z: complex, factor: float = 1.0) -> complex:
+        """With the phase as well, if PETSc is complex."""
         self._system.shift(z, factor)
         self._backend.set_up()
         self.factorizations += 1
         mumps = self._backend.ksp.getPC().getFactorMatrix()
-        mantissa = math.hypot(mumps.getMumpsRinfog(12), mumps.getMumpsRinfog(13))
+        mantissa = complex(mumps.getMumpsRinfog(12), mumps.getMumpsRinfog(13))
         exponent = mumps.getMumpsInfog(34)
         self._origin = exponent if self._origin is None else self._origin
-        logarithm = math.log(mantissa) + (exponent - self._origin) * math.log(2)
+        logarithm = math.log(abs(mantissa)) + (exponent - self._origin) * math.log(2)
         power = self._system.doubling.determinant_power
-        return logarithm / power - self._unknowns * math.log(factor)
+        modulus = logarithm / power - self._unknowns * math.log(factor)
+        return complex(modulus, cmath.phase(mantissa) if COMPLEX else 0)

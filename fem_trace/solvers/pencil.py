@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.solvers.problem import Problem
-from fem_trace.spaces.blocks import multiply, set_values, symmetries, values_of
+from fem_trace.spaces.blocks import multiply, rows_of, set_values, symmetries, values_of
 from fem_trace.spaces.l2 import L2, assemble_matrix
-from fem_trace.spaces.scalars import Doubling
 from fem_trace.spaces.weights import ONE
 
 
@@ -83,6 +82,15 @@ class Pencil:
         z = z.conjugate() if adjoint else z
         return result - z * multiply(self.mass, block, self.real) if z else result
 
+    def rows(self, z: complex, adjoint: bool) -> sparse.csr_array:
+        """This rank's rows of A − zM, or of its adjoint."""
+        terms = [*zip((1, 1j), self.parts, strict=False), *([(-z, self.mass)] if z else [])]
+        flip = adjoint and not self.symmetric
+        rows: sparse.csr_array = sum(
+            c * rows_of(m.transpose(PETSc.Mat()) if flip else m) for c, m in terms
+        )
+        return rows.conj() if adjoint else rows
+
     def _product(self, block: Array, adjoint: bool) -> Array:
         result = multiply(self.parts[0], block, False, adjoint)
         for part in self.parts[1:]:
@@ -95,44 +103,6 @@ class Pencil:
         return *symmetries(self.comm, forward, backward), not anywhere(
             self.comm, forward.imag.any()
         )
-
-
-class System:
-    """A − zM as one PETSc matrix, whose pattern is the same for every z."""
-
-    def __init__(self, pencil: Pencil, shifted: bool, complex_shifts: bool) -> None:
-        self.doubling = Doubling(complex_shifts or len(pencil.parts) > 1)
-        self._shifted, self._complex_shifts = shifted, complex_shifts
-        terms = self.doubling.terms(pencil.parts[0], False)
-        terms += [self.doubling.terms(part, True)[1] for part in pencil.parts[1:]]
-        self._fixed = len(terms)
-        if shifted:
-            terms += self.doubling.terms(pencil.mass, complex_shifts)
-        self.matrix = terms[0] if len(terms) == 1 else terms[0].copy()
-        for term in terms[1:]:
-            self.matrix.axpy(1.0, term)
-        self._terms = [_on_pattern(term, self.matrix) for term in terms] if shifted else []
-        if pencil.symmetric:
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-
-    def shift(self, z: complex, factor: float = 1.0) -> None:
-        """Make the matrix factor · (A − zM)."""
-        if not self._shifted:
-            return
-        coefficients: list[Any] = [1.0] * self._fixed
-        coefficients += self.doubling.coefficients(-complex(z), self._complex_shifts)
-        self.matrix.zeroEntries()
-        for coefficient, term in zip(coefficients, self._terms, strict=True):
-            self.matrix.axpy(factor * coefficient, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-
-
-def _on_pattern(term: PETSc.Mat, union: PETSc.Mat) -> PETSc.Mat:
-    if term.getInfo()["nz_used"] == union.getInfo()["nz_used"]:
-        return term
-    padded = union.duplicate()
-    padded.axpy(1.0, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-    return padded
 
 
 def _constrained(problem: Problem) -> Array:

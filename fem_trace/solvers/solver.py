@@ -13,11 +13,13 @@ from firedrake.petsc import PETSc
 from fem_trace.core.errors import InputError, SingularError, SolveError
 from fem_trace.core.quasimatrix import Array, unit_columns
 from fem_trace.runtime.parallel import anywhere
-from fem_trace.solvers import settings
+from fem_trace.solvers import settings, sizing
 from fem_trace.solvers.backends import SINGULAR, FormBackend, MatrixBackend
+from fem_trace.solvers.copies import CopiedBackend
 from fem_trace.solvers.nullspace import Complement, annihilates, complement, null_functions, pins
-from fem_trace.solvers.pencil import Pencil, System
+from fem_trace.solvers.pencil import Pencil
 from fem_trace.solvers.problem import Problem
+from fem_trace.solvers.system import System
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import cached, mesh_of
 from fem_trace.spaces.scalars import COMPLEX, require_complex
@@ -35,6 +37,8 @@ class Solver:
     ----------
     accuracy : float
         The measured relative error of a solve, against the whole of its solution.
+    copies : int
+        How many groups of ranks hold a factor each, and share the columns of a block.
     steps : int
         The steps of iterative refinement that every solve needs, as with an inexact factor.
     positive : bool or None
@@ -50,6 +54,7 @@ class Solver:
         self.direct = settings.is_direct(given) and not settings.needs_firedrake(given)
         self._tolerance = None if self.direct or "ksp_rtol" in given else tolerance
         self._parameters = settings.with_defaults(given, mesh_of(pencil.V), pencil.symmetric)
+        self.copies = 1
         self._null: Complement | None = None
         self._singular = False
         if problem.nullspace is not None:
@@ -60,9 +65,39 @@ class Solver:
         self._backends: list[Any] = []
         if settings.needs_firedrake(given):
             self._use_forms()
+        elif self.direct and self._parameters["pc_type"] != "redundant":
+            self._use_factors(given)
         else:
             self._backends = [MatrixBackend(self._system.matrix, self._parameters, problem.prefix)]
         self.shift(z)
+
+    def _use_factors(self, given: dict[str, Any]) -> None:
+        pencil, matrix = self.pencil, self._system.matrix
+        parameters = {key: item for key, item in self._parameters.items() if key != sizing.COPIES}
+        size = sizing.expected_size(matrix, *self._shape, parameters)
+        if not given.keys() & {
+            "pc_type",
+            "mat_mumps_icntl_22",
+            "mat_mumps_icntl_35",
+            "pc_precision",
+        }:
+            sizing.require_room(size, pencil.comm)
+        team = sizing.copies_of(size, pencil.comm, given)
+        self.copies, arguments = team.across.size, (matrix, parameters, pencil.problem.prefix)
+        self._backends = [
+            CopiedBackend(*arguments, team) if self.copies > 1 else MatrixBackend(*arguments)
+        ]
+
+    @property
+    def _shape(self) -> tuple[int, bool]:
+        return mesh_of(self.pencil.V).topological_dimension, self.pencil.symmetric
+
+    @property
+    def size(self) -> sizing.FactorSize:
+        """That of a factor of its matrix."""
+        factor = getattr(self._backends[0], "factor", None)
+        size = factor and sizing.FactorSize.analysed(factor)
+        return self.pencil.comm.bcast(size or sizing.FactorSize.guess(self.matrix, *self._shape))
 
     def _use_forms(self) -> None:
         pencil, problem = self.pencil, self.pencil.problem
@@ -209,7 +244,7 @@ class Solver:
             top, bottom = (column_norms(self.pencil.comm, item).max() for item in (small, large))
             return float(top / bottom) if bottom else float(bool(top))
 
-        load, self.steps = self.pencil.random(2), 0
+        load, self.steps = self.pencil.random(2 * self.copies), 0
         solution, errors, unmet = self._once(load, False), list[float](), np.inf
         while True:
             residual = self.residual(load, solution)

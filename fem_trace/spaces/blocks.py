@@ -10,7 +10,7 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy import linalg
+from scipy import linalg, sparse
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
@@ -49,6 +49,40 @@ def multiply(matrix: PETSc.Mat, block: Array, real: bool = True, adjoint: bool =
         return in_parts(lambda part: through_dense(action, matrix, part, adjoint), block, real)
 
     return times(block.conj()).conj() if adjoint and not real else times(block)
+
+
+def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
+    """A copy of this rank's rows."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+
+
+def from_rows(rows: sparse.csr_array, comm: MPI.Intracomm) -> list[PETSc.Mat]:
+    """A square matrix from each rank's rows, or on a real build its real and imaginary parts."""
+    rows.sort_indices()
+    pattern = [part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)]
+    split = not COMPLEX and anywhere(comm, rows.data.imag.any())
+    parts = [rows.data] if COMPLEX else [rows.data.real, rows.data.imag][: 1 + split]
+    return [
+        PETSc.Mat().createAIJ([rows.shape] * 2, csr=(*pattern, part.astype(SCALAR)), comm=comm)
+        for part in parts
+    ]
+
+
+def sizes_of_columns(matrix: PETSc.Mat) -> Array:
+    """The sum of the absolute values in each of this rank's columns."""
+    own = np.asarray(abs(rows_of(matrix)).sum(axis=0), float)
+    sizes = matrix.createVecRight()
+    used = np.flatnonzero(own).astype(PETSc.IntType)
+    sizes.set(0.0)
+    sizes.setValues(used, own[used], PETSc.InsertMode.ADD_VALUES)
+    sizes.assemble()
+    return sizes.array_r.real.copy()
+
+
+def mark_symmetric(matrix: PETSc.Mat) -> None:
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
 
 def column_norms(comm: MPI.Intracomm, block: Array) -> Array:

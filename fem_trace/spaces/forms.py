@@ -8,14 +8,13 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from scipy import sparse
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
-from fem_trace.spaces.blocks import multiply, symmetries
+from fem_trace.spaces.blocks import multiply, rows_of, symmetries
 from fem_trace.spaces.l2 import L2, assemble_matrix, check_space, is_points, mesh_of
 from fem_trace.spaces.regions import check_measure_tags
 from fem_trace.spaces.roots import Root, cell_root, is_semidefinite
@@ -66,6 +65,10 @@ class Assembled:
 
     def times(self, block: Array, adjoint: bool = False) -> Array:
         return multiply(self.matrix, block, self.real, adjoint and not self.hermitian)
+
+    def as_matrix(self, adjoint: bool) -> PETSc.Mat:
+        flipped = adjoint and not self.hermitian
+        return self.matrix.hermitianTranspose(PETSc.Mat()) if flipped else self.matrix
 
     @cached_property
     def hermitian(self) -> bool:
@@ -133,11 +136,10 @@ def _above_rounding(matrix: PETSc.Mat) -> PETSc.Vec:
 
     A basis function that vanishes on a facet is tabulated there as about 1e-17.
     """
-    starts, columns, values = matrix.getValuesCSR()
-    sizes = sparse.csr_array((np.abs(values), columns, starts), (len(starts) - 1, matrix.size[1]))
+    sizes = abs(rows_of(matrix))
     kept = matrix.createVecLeft()
     kept.set(0.0)
     if sizes.nnz:
         largest = sizes.max(axis=0).toarray().ravel()
-        kept.array[sizes.tocoo().row[sizes.data > 1e-14 * largest[columns]]] = 1.0
+        kept.array[sizes.tocoo().row[sizes.data > 1e-14 * largest[sizes.indices]]] = 1.0
     return kept

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.events import event
+from fem_trace.runtime.exchange import summed
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.blocks import multiply
 from fem_trace.spaces.watch import Watched
@@ -139,7 +140,8 @@ class L2:
         touched: Array | None = None,
         real: bool = True,
     ) -> None:
-        self.matrix, self.comm, self.real = matrix, comm, real
+        self.matrix = self.full_matrix = matrix
+        self.comm, self.real = comm, real
         start, stop = matrix.getOwnershipRange()
         self.full_rows = stop - start
         self.support: slice | Array = slice(None)
@@ -172,9 +174,7 @@ class L2:
         return self.extend(self.to_load(self.restrict(coefficients)))
 
     def sum(self, local: Array) -> Array:
-        total = np.array(local, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total
+        return summed(self.comm, local)
 
     def restrict(self, block: Array) -> Array:
         if isinstance(self.support, slice):

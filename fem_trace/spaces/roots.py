@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
-from fem_trace.spaces.blocks import column_norms, multiply
+from fem_trace.spaces.blocks import column_norms, multiply, rows_of
 from fem_trace.spaces.interpolation import Interpolation
 from fem_trace.spaces.l2 import assemble_matrix
 
@@ -76,9 +76,8 @@ def _broken(form: ufl.Form) -> ufl.Form | None:
 
 
 def _rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    starts, columns, values = matrix.getValuesCSR()
-    values = values if matrix.comm.size > 1 or values.imag.any() else values.real
-    rows = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+    rows = rows_of(matrix)
+    rows = rows if rows.data.imag.any() else rows.real
     rows.eliminate_zeros()
     return rows
 

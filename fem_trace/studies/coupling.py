@@ -16,7 +16,7 @@ import numpy as np
 
 from fem_trace.analysis.request import Request
 from fem_trace.core.operator import BlockOperator
-from fem_trace.core.quasimatrix import Array, Quasimatrix
+from fem_trace.core.quasimatrix import Array, Quasimatrix, Stack
 from fem_trace.estimators.run import Run
 from fem_trace.estimators.xtrace import XTrace
 from fem_trace.plans.bound import Bound
@@ -95,6 +95,11 @@ class _TwoLevels(BlockOperator):
         return sum(bound.solves for bound in self._used)
 
     @property
+    def copies(self) -> int:  # type: ignore[override]
+        with self._coupling.on_coarse():
+            return self._coarse.copies
+
+    @property
     def accuracy(self) -> float:  # type: ignore[override]
         with self._coupling.on_coarse():
             coarse = self._coarse.accuracy
@@ -108,7 +113,8 @@ class Difference(_TwoLevels):
         super().__init__(coupling, [coupling.coarse, coupling.fine])
         self.space = self._fine.space
         self.hermitian = self._coarse.hermitian and self._fine.hermitian
-        self._split = None if self._coarse.half_rows is None else self._fine.half_rows
+        if self._coarse.halves and self._fine.halves:
+            self.halves = Stack((1, self._fine.halves), (-1, self._coarse.halves))
 
     def apply(self, block: Quasimatrix) -> Quasimatrix:
         load, gauged = self._coupling.down(block.as_load().array), block.is_load
@@ -117,19 +123,12 @@ class Difference(_TwoLevels):
         return Quasimatrix(self.space, self._fine.apply(block, gauged).array - coarse)
 
     def image(self, block: Quasimatrix) -> Array:
-        if self._split is None:
+        if self.halves is None:
             return super().image(block)
         load = self._coupling.down(block.as_load().array)
         with self._coupling.on_coarse():
             coarse = self._coarse.kernel_image(load, gauged=block.is_load)
         return np.hstack([self._fine.image(block).T, coarse.T]).T
-
-    def form(self, left: Quasimatrix, left_image: Array, right_image: Array) -> Array:
-        if self._split is None:
-            return super().form(left, left_image, right_image)
-        fine, coarse = slice(self._split), slice(self._split, None)
-        whole = self._fine.form(left, left_image[fine], right_image[fine])
-        return whole - self._coarse.form(left, left_image[coarse], right_image[coarse])
 
 
 class Defect(_TwoLevels):

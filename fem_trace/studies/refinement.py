@@ -9,7 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_trace.analysis.formulas import exact_formula
+from fem_trace.analysis.formulas import FEW, exact_formula
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.estimators.options import Options
@@ -17,7 +17,6 @@ from fem_trace.estimators.run import warn_of
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
-from fem_trace.spaces.l2 import is_points
 from fem_trace.studies.coupling import Coupling
 from fem_trace.studies.extrapolation import extrapolate
 from fem_trace.studies.levels import Level, Levels
@@ -113,17 +112,19 @@ class _Study:
         job = self._job.part(f"level {len(self.estimates)}")
         self._request.warn_if_unresolved(F.V)
         fine = self._each.bind(F, job, cut=False)
-        request = self._each.but(method="exact") if self._is_exact(fine, job) else self._each
+        own = self._exactly(fine, job)
         if self._coarse is None:
-            estimate = request.estimate(fine, job)
+            estimate = own or self._each.estimate(fine, job)
         else:
             before = self.estimates[-1]
-            if request.options.method == "exact":
-                own, coupling = request.estimate(fine, job), "exact"
-                change = add_estimates([own, Estimate(-before.value, before.stderr)])
+            if own:
+                change, coupling = (
+                    add_estimates([own, Estimate(-before.value, before.stderr)]),
+                    "exact",
+                )
                 estimate = replace(add_estimates([own, before]), value=own.value, stderr=own.stderr)
             else:
-                request.claim(fine, job)
+                self._each.claim(fine, job)
                 self._coarse.require_unchanged()
                 pair = Coupling(self._coarse, fine, abs(before.value) + before.error)
                 change, coupling = self._difference(pair, job), pair.name
@@ -135,16 +136,21 @@ class _Study:
         self._unknowns.append(fine.plan.unknowns)
         self._coarse = Level(fine)
 
-    def _is_exact(self, level: Bound, job: Job) -> bool:
-        """Whether this level, like all before it, is to be computed without sampling."""
-        options = self._request.options
+    def _exactly(self, level: Bound, job: Job) -> Estimate | None:
+        """The level's trace without sampling, if that is asked for or worth its cost."""
+        options, exact = self._each.options, self._each.but(method="exact")
         if options.method != "auto" or not options.adaptive or self._request.smooth:
-            return options.method == "exact"
-        if not all(estimate.method == "exact" for estimate in self.estimates):
-            return False
-        formula = exact_formula(level, job)
-        few = min(_DIFFERENCE_CAP, options.cap)
-        return formula.products <= few if formula else is_points(level.V) and level.V.dim() <= few
+            return exact.estimate(level, job) if options.method == "exact" else None
+        if self._request.sketch or not all(e.method == "exact" for e in self.estimates):
+            return None
+        formula = exact_formula(level, exact.options, job)
+        products, cost = (formula.products, formula.cost) if formula else (level.space.dim, 0.0)
+        # A difference solves on two levels. A resolvent's falls too slowly to be worth sampling.
+        short = all(len(chain.links) == 1 for chain in level.plan.chains)
+        if products > min(FEW, options.cap) or (cost > 2 * _DIFFERENCE_CAP and not short):
+            return None
+        estimate = exact.estimate(level, job)
+        return estimate if estimate.converged else None
 
     def _difference(self, pair: Coupling, job: Job) -> Estimate:
         options, runs = self._each.options, pair.runs(self._each, job, len(self.estimates))

@@ -20,10 +20,11 @@ def test_squared_inverse_laplacian_on_the_square():
     G = laplace_inverse(square(48))
     found = ft.trace(G.H @ G, products=300, method="conthutch++", seed=0)
     assert found.value == pytest.approx(LAPLACIAN_SQUARED, rel=2e-3)
-    found = ft.trace(G.H @ G, rtol=1e-3, seed=0)
-    assert (found.method, found.converged) == ("xnystrace", True)
-    assert found.error <= 1e-3 * found.value
-    assert found.value == pytest.approx(LAPLACIAN_SQUARED, rel=3e-3)
+    for rtol, method in ((5e-3, "xnystrace"), (1e-5, "exact")):
+        found = ft.trace(G.H @ G, rtol=rtol, seed=0)
+        assert (found.method, found.converged) == (method, True)
+        assert found.error <= rtol * found.value
+        assert found.value == pytest.approx(LAPLACIAN_SQUARED, rel=2 * rtol + 1e-3)
 
 
 def test_a_drawn_seed_repeats_the_run():

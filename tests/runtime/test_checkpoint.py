@@ -44,6 +44,9 @@ def calls():
     V, meshes = square(8), [UnitSquareMesh(n, n) for n in (4, 8, 11)]
     F, sweep = squared(V.mesh()), {"sigma": 8, "order": 2, "energies": [10, 20]}
 
+    G = laplace_inverse(square(12))
+    sum_of_cycles = G @ G + G @ G @ G
+
     def density(**options):
         return ft.density_of_states(V, **sweep, **options).estimates[-1]
 
@@ -52,10 +55,13 @@ def calls():
         "conthutch++": lambda **o: ft.trace(F, method="conthutch++", rtol=3e-3, max_sketch=25, **o),
         "xtrace": lambda **o: ft.trace(F, method="xtrace", products=150, **o),
         "auto": lambda **o: ft.trace(F, rtol=1e-7, **o),
+        "block determinants": lambda **o: ft.trace(sum_of_cycles, rtol=1e-7, **o),
         "determinants": density,
         "shared poles": lambda **o: density(method="hutchinson", rtol=0.12, **o),
         "each energy": lambda **o: density(method="nystrom++", products=20, **o),
-        "study": lambda **o: ft.convergence_study(squared, meshes, rtol=5e-3, **o).estimates[-1],
+        "study": lambda **o: ft.convergence_study(
+            squared, meshes, rtol=5e-3, method="xtrace", **o
+        ).estimates[-1],
         "multilevel": lambda **o: ft.multilevel_trace(squared, meshes, rtol=3e-3, **o),
     }
 
@@ -65,6 +71,7 @@ NAMES = [
     "conthutch++",
     "xtrace",
     "auto",
+    "block determinants",
     "determinants",
     "shared poles",
     "each energy",
@@ -92,13 +99,38 @@ def test_resuming_in_parallel(shared_path, monkeypatch):
         ft.trace(squared(UnitSquareMesh(8, 8, comm=COMM_SELF)), checkpoint=path)
 
 
+@pytest.mark.parallel(3)
+def test_the_number_of_groups_may_change(shared_path, monkeypatch):
+    monkeypatch.setattr("fem_trace.runtime.exchange.MESSAGE", 100)
+    ensemble, path = Ensemble(COMM_WORLD, 1), shared_path / "run.h5"
+    F, options = squared(group_mesh(10, ensemble)), {"method": "xtrace", "seed": 1}
+    ft.trace(F, products=150, checkpoint=path, ensemble=ensemble, **options)
+    if COMM_WORLD.rank == 0:
+        ft.trace(F, products=200, checkpoint=path, **options)
+    COMM_WORLD.barrier()
+    found = ft.trace(F, products=250, checkpoint=path, ensemble=ensemble, **options)
+    assert found.value == pytest.approx(ft.trace(F, products=250, **options).value, rel=1e-9)
+
+
+def test_a_save_that_is_dear_waits_for_the_end(tmp_path, monkeypatch):
+    monkeypatch.setattr("fem_trace.runtime.saving._GRACE", -100)
+    save, saved, path = Checkpoint.save, [], tmp_path / "run.h5"
+    monkeypatch.setattr(Checkpoint, "save", lambda *a: saved.append(list(a[1])) or save(*a))
+    F = squared(UnitSquareMesh(10, 10))
+    found = ft.trace(F, products=200, checkpoint=path)
+    assert [names for names in saved if "problem" not in names[0]] == [["trace, xnystrace"]]
+    monkeypatch.setattr("fem_trace.estimators.nystrom.Nystrom.extend", None)
+    assert ft.trace(F, products=200, checkpoint=path) == found
+
+
 def test_a_tighter_tolerance_reuses_the_stored_work(tmp_path, monkeypatch):
     F, path, columns = squared(UnitSquareMesh(16, 16)), tmp_path / "run.h5", []
-    loose, solve = ft.trace(F, rtol=3e-3, checkpoint=path), Solver.solve
+    options = {"method": "xnystrace", "checkpoint": path}
+    loose, solve = ft.trace(F, rtol=3e-3, **options), Solver.solve
     monkeypatch.setattr(Solver, "solve", lambda *a: columns.append(a[1].shape[1]) or solve(*a))
-    tight = ft.trace(F, rtol=5e-4, checkpoint=path)
+    tight = ft.trace(F, rtol=5e-4, **options)
     assert tight.seed == loose.seed and tight.error <= 5e-4 * tight.value
-    assert sum(columns) == tight.solves - loose.solves + 2  # One product identifies the problem.
+    assert sum(columns) == tight.solves - loose.solves + 4  # To identify and to gauge the problem.
 
 
 SIGNALLED = """
@@ -127,7 +159,7 @@ def test_signals(tmp_path, number, saved):
     path.with_name("run.h5.part").write_bytes(b"what a kill in mid-write leaves")
     F = ft.CallableOperator(lambda f: calls.append(1) or G(f), G.V)
     found = ft.trace(F, products=150, method="hutchinson", checkpoint=path)
-    assert len(calls) == 1 + 150 - saved
+    assert len(calls) == 2 + 150 - saved  # One call identifies the problem, and one gauges it.
     assert found.value == pytest.approx(
         ft.trace(F, products=150, method="hutchinson", seed=0).value
     )

@@ -48,7 +48,7 @@ def test_applications_and_studies_on_two_ranks():
         MeshHierarchy(UnitSquareMesh(6, 6), 2),
         [UnitSquareMesh(n, n) for n in (7, 12, 22)],
     ):
-        study = ft.convergence_study(squared, meshes, seed=0)
+        study = ft.convergence_study(squared, meshes, method="xtrace", seed=0)
         assert abs(study.extrapolated - LAPLACIAN_SQUARED) < study.error
         assert_covers(
             ft.multilevel_trace(squared, meshes, rtol=1e-3, seed=0), study.estimates[-1].value
@@ -90,6 +90,47 @@ def test_groups_change_no_result():
     for shared, alone in zip(results(ensemble=ensemble), results(), strict=True):
         assert shared.value == pytest.approx(alone.value, rel=1e-8)
         assert (shared.products, shared.solves) == (alone.products, alone.solves)
+
+
+@pytest.mark.parallel([2, 4])
+def test_copies_of_the_factor_change_no_result():
+    V = square(10)
+    drift = stiffness(V) + inner(TrialFunction(V).dx(0), TestFunction(V)) * dx
+
+    def results(parameters):
+        G = ft.SolutionOperator(drift, walls(V), solver_parameters=parameters)
+        values = [ft.trace(G.H @ G, products=n, seed=0).value for n in (5, 101)]
+        values.append(ft.trace(G @ G, method="exact").value)
+        sweep = {"sigma": 8, "order": 2, "solver_parameters": parameters}
+        values += list(ft.density_of_states(V, [10, 20, 30], **sweep).values)
+        return values, G._inverses._solvers[0].copies
+
+    expected, copies = results({"pc_redundant_number": 1})
+    assert copies == 1
+    for parameters, count in ((None, COMM_WORLD.size), ({"pc_redundant_number": 2}, 2)):
+        found, copies = results(parameters)
+        assert found == pytest.approx(expected, rel=1e-7) and copies == count
+
+
+@pytest.mark.parallel(2)
+def test_no_copies_are_made_of_a_factor_that_would_not_fit(monkeypatch):
+    monkeypatch.setattr("fem_trace.runtime.memory.share", lambda *a, **k: 1000)
+    G = laplace_inverse(square())
+    G(Function(G.V))
+    assert G._inverses._solvers[0].copies == 1
+
+
+@pytest.mark.parallel(2)
+def test_each_group_holds_its_part_of_the_sketch(monkeypatch):
+    from fem_trace.estimators.nystrom import Nystrom
+
+    ensemble, shapes, extend = Ensemble(COMM_WORLD, 1), [], Nystrom.extend
+    F = squared(group_mesh(8, ensemble))
+    monkeypatch.setattr(
+        Nystrom, "extend", lambda s, b: extend(s, b) or shapes.append(s.range.array.shape)
+    )
+    ft.trace(F, products=40, ensemble=ensemble)
+    assert COMM_WORLD.allgather(shapes) == [[(145, 40)], [(144, 40)]]
 
 
 @pytest.mark.parallel(2)

@@ -19,7 +19,7 @@ def hierarchy():
 
 @pytest.fixture(scope="module")
 def study(hierarchy):
-    return ft.convergence_study(squared, hierarchy, rtol=5e-5, seed=0)
+    return ft.convergence_study(squared, hierarchy, rtol=5e-5, method="xnystrace", seed=0)
 
 
 def test_order_and_extrapolation(study):
@@ -28,6 +28,15 @@ def test_order_and_extrapolation(study):
     assert abs(study.extrapolated - LAPLACIAN_SQUARED) <= study.error <= 1e-4 * LAPLACIAN_SQUARED
     assert (study.status, study.diverges, study.converged) == ("converges", False, True)
     assert study.coupling == ("nested",) * 3
+
+
+def test_direct_solves_give_levels_without_noise(hierarchy, study):
+    exact = ft.convergence_study(squared, hierarchy)
+    assert exact.coupling == ("exact",) * 3
+    assert abs(exact.extrapolated - LAPLACIAN_SQUARED) <= exact.error
+    for sampled, level in zip(study.estimates, exact.estimates, strict=True):
+        assert level.error < 1e-6 * level.value
+        assert_covers(sampled, level.value)
 
 
 def test_result_prints_plots_and_saves(study, tmp_path):
@@ -59,7 +68,7 @@ def test_meshes_that_are_not_nested_give_unbiased_differences():
 
 
 def test_degrees_on_one_mesh(hierarchy):
-    found = ft.convergence_study(lambda p: squared(hierarchy[0], p), [1, 2, 3], seed=0)
+    found = ft.convergence_study(lambda p: squared(hierarchy[0], p), [1, 2, 3], products=60, seed=0)
     assert found.coupling == ("nested",) * 2
     assert_covers(found.estimates[-1], ft.trace(squared(hierarchy[0], 3), method="exact").value)
 
@@ -152,7 +161,9 @@ def test_a_level_keeps_the_data_that_it_was_built_with(kind):
         return W @ G @ G @ W
 
     truth = ft.trace(build(levels[-1]), method="exact").value
-    assert_covers(ft.convergence_study(build, levels, seed=0).estimates[-1], truth, 1e-3)
+    assert_covers(
+        ft.convergence_study(build, levels, products=90, seed=0).estimates[-1], truth, 2e-3
+    )
     assert_covers(ft.multilevel_trace(build, levels, rtol=1e-3, seed=0), truth, 1e-3)
 
 

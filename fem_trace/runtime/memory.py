@@ -1,0 +1,49 @@
+"""How much memory a rank may count on, in bytes."""
+
+from __future__ import annotations
+
+import os
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def _numbers(path: Path) -> dict[str, int]:
+    """The lines "name number" of a file, or a number alone under the name ""."""
+    try:
+        lines = [["", *line.split()] for line in path.read_text().splitlines()]
+    except OSError:
+        return {}
+    pairs = ((words[:2] if len(words) == 2 else words[1:3]) for words in lines if len(words) > 1)
+    return {name.rstrip(":"): int(value) for name, value in pairs if value.isdigit()}
+
+
+def _limits() -> list[tuple[int, int]]:
+    """The (size, free part) of the node's memory, and of what a container or a scheduler allows."""
+    size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    found = [(size, 1024 * _numbers(Path("/proc/meminfo")).get("MemAvailable", size // 1024))]
+    try:
+        group = _GROUPS / Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip()
+    except OSError:
+        return found
+    for folder in (group, *group.parents):
+        if limit := _numbers(folder / "memory.max").get(""):
+            found.append((limit, limit - _numbers(folder / "memory.stat").get("anon", 0)))
+    return found
+
+
+def share(comm: MPI.Intracomm, free: bool, crowded: bool) -> float:
+    """The least that any rank of `comm` has: what is `free` now, or else its part of the whole.
+
+    Ranks outside `comm` cannot be asked where they run. If `crowded`, they fill this node.
+    """
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    neighbours = max(node.size, crowded * min(MPI.COMM_WORLD.size, os.cpu_count() or 1))
+    node.Free()
+    mine = min(limit[free] for limit in _limits()) / neighbours
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        mine = min(mine, cap - free * 1024 * _numbers(Path("/proc/self/status")).get("VmSize", 0))
+    return comm.allreduce(mine, op=MPI.MIN)
