@@ -44,13 +44,16 @@ def event_time(*names):
     return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in names)
 
 
-def _forms(V):
+def _forms(V, equation="wave"):
     u, v, omega = TrialFunction(V), TestFunction(V), Constant(np.pi)
-    sx, sy = (1 + 30j * max_value(abs(x) - 1, 0) ** 2 / omega for x in SpatialCoordinate(V.mesh()))
+    unit, sign = (1j, -1) if equation == "wave" else (1, 1)
+    sx, sy = (
+        1 + 30 * unit * max_value(abs(x) - 1, 0) ** 2 / omega for x in SpatialCoordinate(V.mesh())
+    )
     a = sy / sx * inner(u.dx(0), v.dx(0)) + sx / sy * inner(u.dx(1), v.dx(1))
     degree = 2 + 2 * V.mesh().coordinates.ufl_element().degree()
-    a = (a - omega**2 * sx * sy * inner(u, v)) * dx(degree=degree)
-    a -= 11 * omega**2 * inner(u, v) * dx(1, degree=degree)
+    a = (a + sign * omega**2 * sx * sy * inner(u, v)) * dx(degree=degree)
+    a += sign * 11 * omega**2 * inner(u, v) * dx(1, degree=degree)
     scale = np.pi**2 / assemble(1 * dx(1, domain=V.mesh())).real
     return a, DirichletBC(V, 0, "on_boundary"), inner(u, v) * dx(1), scale
 
@@ -74,19 +77,20 @@ def over_variational_solver(V):
     return pylops.FunctionOperator(product, V.dim(), V.dim(), dtype="float64")
 
 
-def over_splu(V):
+def over_splu(V, equation="wave"):
     """SciPy's splu on blocks, restricted to the source's unknowns."""
-    a, bc, mass, scale = _forms(V)
+    a, bc, mass, scale = _forms(V, equation)
     A, M = (
         sparse.csr_array(matrix.petscmat.getValuesCSR()[::-1])
         for matrix in (assemble(a, bcs=bc), assemble(mass))
     )
+    A = A if equation == "wave" else A.real.copy()
     inside = np.flatnonzero(M.diagonal())
     M = M[inside][:, inside].real
     factor = splu(A.T, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 
     def solve(block):
-        load = np.zeros((V.dim(), block.shape[1]), complex, order="F")
+        load = np.zeros((V.dim(), block.shape[1]), A.dtype, order="F")
         load[inside] = M @ block
         return factor.solve(load)[inside]
 

@@ -1,4 +1,4 @@
-"""A multilevel trace beside the best single-level method, at rtol=1e-4. About 4 minutes."""
+"""A multilevel trace beside the best single-level sampling, at rtol=1e-4. About 4 minutes."""
 
 import numpy as np
 from firedrake import *
@@ -18,7 +18,7 @@ def hierarchy(size, refinements):
 ft.multilevel_trace(build, hierarchy(3, 1), rtol=1e-2)  # Warm the compiler's cache.
 seconds, multi = timed(ft.multilevel_trace, build, hierarchy(0.8, 3), rtol=1e-4, seed=0)
 finest = hierarchy(0.8, 3)[-1]
-alone, single = timed(lambda: ft.trace(build(finest), rtol=1e-4, seed=0))
+alone, single = timed(lambda: ft.trace(build(finest), rtol=1e-4, method="xnystrace", seed=0))
 
 for level in multi.settings["levels"]:
     print(

@@ -1,7 +1,7 @@
 """A-optimal design: which sensors leave the least variance in an unknown heat source?
 
-The criterion is the trace of the posterior covariance (C⁻¹ + Σ g gᴴ / noise²)⁻¹, where C is the
-prior covariance and (g, source) is the temperature that one sensor reads.
+The criterion is the trace of the posterior covariance (C⁻¹ + BᴴB)⁻¹, where C is the prior
+covariance and B maps a source to the sensors' readings, in units of their noise.
 """
 
 import numpy as np
@@ -17,47 +17,33 @@ DESIGNS = {
 
 
 def setting(cells, sensors, comm=COMM_WORLD):
-    """The space, the form whose inverse is √C, and each sensor's function g."""
+    """√C and B."""
     V = FunctionSpace(UnitSquareMesh(cells, cells, comm=comm), "CG", 2)
-    u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    u, v = TrialFunction(V), TestFunction(V)
+    root = ft.SolutionOperator((inner(u, v) + 0.02 * inner(grad(u), grad(v))) * dx)
     heat = ft.SolutionOperator(inner(grad(u), grad(v)) * dx, DirichletBC(V, 0, "on_boundary"))
-    spots = [exp(-dot(d, d) / 0.01) / (0.01 * pi) for d in (x - Constant(p) for p in sensors)]
-    readings = [heat.H(Function(V).interpolate(spot)) for spot in spots]
-    return V, (inner(u, v) + Constant(0.02) * inner(grad(u), grad(v))) * dx, readings
+    return root, ft.PointEvaluation(V, sensors) @ heat / NOISE
 
 
-def posterior(V, prior_form, readings):
-    """The covariance as a Python function, by the Woodbury identity."""
-    root = ft.SolutionOperator(prior_form)
-    prior = root @ root
-    gains = [prior(g) for g in readings]
-    seen = np.array([[assemble(inner(h, g) * dx) for h in gains] for g in readings])
-    inverse = np.linalg.inv(seen + NOISE**2 * np.eye(len(gains)))
-    loads = np.array([assemble(inner(h, TestFunction(V)) * dx).dat.data_ro for h in gains])
-    columns = np.array([h.dat.data_ro for h in gains]).T
-
-    def apply(f):
-        result = prior(f)
-        result.dat.data[:] -= columns @ inverse @ V.comm.allreduce(loads.conj() @ f.dat.data_ro)
-        return result
-
-    return ft.CallableOperator(apply, V, positive=True)
+def variance(root, B):
+    """Each direction that the sensors see with the strength λ loses λ/(1 + λ) of its variance."""
+    seen = ft.spectrum(root @ B.H @ B @ root, B.codomain.dim())
+    pairs = zip(seen.values, seen.functions, strict=True)
+    return ft.trace(root**2, rtol=1e-6) - sum(s / (1 + s) * norm(root(f)) ** 2 for s, f in pairs)
 
 
-def dense_trace(V, prior_form, readings):
+def dense_variance(root, B):
     """The same trace from the inverse of the precision matrix."""
-    forms = (prior_form, inner(TrialFunction(V), TestFunction(V)) * dx)
-    A, M = (assemble(form).petscmat[:, :] for form in forms)
-    J = np.array([g.dat.data_ro for g in readings]) @ M
-    precision = A @ np.linalg.solve(M, A) + J.T @ J / NOISE**2
-    return np.trace(np.linalg.solve(precision, M)).real
+    units = [Function(root.V, val=unit) for unit in np.eye(root.V.dim())]
+    C, H = (np.array([F(unit).dat.data_ro for unit in units]).T for F in (root**2, B.H @ B))
+    return np.trace(np.linalg.inv(np.linalg.inv(C) + H)).real
 
 
-coarse = setting(8, DESIGNS["spread"], COMM_SELF)
-check, truth = ft.trace(posterior(*coarse), rtol=1e-2, seed=0), dense_trace(*coarse)
-PETSc.Sys.Print(f"coarse mesh  {check}\ndense check  {truth:.5f}")
+coarse = setting(5, DESIGNS["spread"], COMM_SELF)
+check, truth = variance(*coarse), dense_variance(*coarse)
+PETSc.Sys.Print(f"coarse mesh  {check:.6f}\ndense check  {truth:.6f}")
 
 variances = {}
 for name, sensors in DESIGNS.items():
-    variances[name] = ft.trace(posterior(*setting(32, sensors)), rtol=1e-2, seed=0)
-    PETSc.Sys.Print(f"{name:12} {variances[name]}")
+    variances[name] = variance(*setting(32, sensors))
+    PETSc.Sys.Print(f"{name:12} {variances[name]:.6f}")

@@ -9,7 +9,7 @@ import pytest
 
 import fem_trace as ft
 from fem_trace.cli.main import main
-from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, laplace_inverse, python
+from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, python, squared
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -77,13 +77,12 @@ def test_l_shape():
 
 def test_cube():
     names = demo("cube")
-    G = laplace_inverse(names["V"])
-    discrete = ft.trace(G @ G, method="exact").value
-    assert_covers(names["estimate"], discrete, 0.03)
+    discrete = ft.trace(squared(names["hierarchy"][-1]), method="exact").value
+    assert_covers(names["estimate"], discrete, 0.01)
     assert discrete < names["exact"]
 
 
 def test_optimal_design():
     names = demo("optimal_design")
-    assert_covers(names["check"], names["truth"], 1e-2)
+    assert names["check"].value == pytest.approx(names["truth"], rel=1e-8)
     assert names["variances"]["spread"].value < names["variances"]["clustered"].value

@@ -16,8 +16,8 @@ from firedrake import *
 
 import fem_trace as ft
 from fem_trace.runtime import hdf5, lock
-from fem_trace.runtime.checkpoint import Checkpoint
-from fem_trace.runtime.parallel import Team
+from fem_trace.runtime.checkpoint import Checkpoint, Saved
+from fem_trace.runtime.team import Team
 from tests.truth import environment, laplace_inverse, square
 from tests.unwritable import disk_of
 
@@ -105,8 +105,8 @@ def test_saving_makes_no_copy(tmp_path):
         file = Checkpoint(tmp_path / "run.h5", Team(COMM_SELF), stack)
         tracemalloc.start()
         stack.callback(tracemalloc.stop)
-        file.save("first", state)
-        file.save("second", state)
+        file.save({"first": Saved(state)})
+        file.save({"second": Saved(state)})
         assert tracemalloc.get_traced_memory()[1] < state["sketch"].nbytes / 4
 
 
