@@ -1,8 +1,9 @@
 """How often 95 % intervals hold the trace, and their mean width over the width needed.
 
-    python -m benchmarks.calibration [spectra] [applications] [multilevel]
+    python -m benchmarks.calibration [spectra] [applications] [multilevel] [extrapolation]
 
-Each cell is 500 seeds. It takes about 20 minutes on two cores.
+Each cell is 500 seeds. It takes about 20 minutes on two cores. Extrapolation is judged on the
+studies of benchmarks/limits.py, each run once, in about two minutes.
 """
 
 import multiprocessing
@@ -96,7 +97,14 @@ if __name__ == "__main__":
             if operator.positive or not METHODS[method].needs_positive
         ],
     }
-    chosen = [task for part in sys.argv[1:] or tasks for task in tasks[part]]
+    parts = sys.argv[1:] or [*tasks, "extrapolation"]
+    if "extrapolation" in parts:
+        from benchmarks.limits import report
+
+        report()
+    chosen = [task for part in parts if part != "extrapolation" for task in tasks[part]]
+    if not chosen:
+        sys.exit()
     print("coverage and width for each fixed budget, and last for adaptive stopping")
     with multiprocessing.get_context("spawn").Pool() as pool:
         for label, cells in pool.imap(call, chosen):

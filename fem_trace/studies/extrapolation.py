@@ -13,6 +13,8 @@ from fem_trace.core.estimate import Estimate, combine_errors, quantile
 
 _SLOWEST = 0.25  # Below this order, differences cannot be told from ones that never shrink.
 _DRIFT = 0.5  # Successive orders that differ by more are not asymptotic.
+_TO_COME = 2.0  # The order may yet move by this many times its drift over one halving of h.
+_MIXED = 0.4  # A fractional order may be off by this, however steady, or below 1 by this share.
 
 
 class Verdict(NamedTuple):
@@ -37,12 +39,23 @@ def _observed_order(sizes: Sequence[float], ratio: float) -> float:
     return float(brentq(mismatch, -limit, limit))
 
 
+def _doubt(order: float, drift: float | None) -> float:
+    """How far the order on the levels to come may be from the observed one.
+
+    A smooth problem has whole orders. A fractional one comes from a singularity, whose term the
+    regular ones accompany. The order of such a sum can stand still for several levels, at a value
+    that belongs to none of its terms, so there a small drift proves nothing.
+    """
+    mixed, fraction = _MIXED * min(order, 1), abs(order - max(round(order), 1))
+    return mixed if drift is None else max(_TO_COME * drift, min(2 * fraction, mixed))
+
+
 def extrapolate(sizes: Sequence[float], terms: Sequence[Estimate]) -> Verdict:
     """Judge a study from the estimate on its coarsest level and the differences after it.
 
     Errors are half-widths at the terms' confidence. That of the extrapolated value adds the
-    sampling error to the change from the extrapolation one level earlier, or with three levels to
-    the whole correction.
+    sampling error to that of the model C·hᵖ: the larger of the change from the extrapolation one
+    level earlier, and the change that the doubt about p makes.
     """
     if len(terms) < 3:
         return Verdict("incomplete")
@@ -59,8 +72,9 @@ def extrapolate(sizes: Sequence[float], terms: Sequence[Estimate]) -> Verdict:
     def order(values: np.ndarray, level: int) -> float:
         return _observed_order(sizes[level - 2 : level + 1], abs(values[level] / values[level - 1]))
 
-    def limit(values: np.ndarray, level: int) -> complex:
-        growth = (sizes[level - 1] / sizes[level]) ** max(order(values, level), _SLOWEST / 2)
+    def limit(values: np.ndarray, level: int, less: float = 0.0) -> complex:
+        power = max(order(values, level) - less, _SLOWEST / 2)
+        growth = (sizes[level - 1] / sizes[level]) ** power
         return values[: level + 1].sum() + values[level] / (growth - 1)
 
     def spread(function: Callable[[np.ndarray, int], complex], level: int) -> float:
@@ -88,14 +102,19 @@ def extrapolate(sizes: Sequence[float], terms: Sequence[Estimate]) -> Verdict:
         return Verdict("lost in noise")
     if found - noise - drift < _SLOWEST:
         return Verdict("not asymptotic")
+    halvings = math.log2(sizes[last - 3] / sizes[last]) / 3 if checked else 1.0
+    doubt = _doubt(found, drift / min(halvings, 1) if checked else None)
+    if found - doubt < _SLOWEST / 2:
+        return Verdict("not asymptotic")
     best = limit(values, last)
     correction = abs(best - values.sum())
     # Two extrapolations may agree by chance, so the model is never trusted beyond 2 %.
     model = max(abs(best - limit(values, last - 1)), correction / 50) if checked else correction
+    model = max(model, abs(best - limit(values, last, doubt)))
     return Verdict(
         "converges",
         found,
-        noise + drift,
+        noise + doubt,
         np.asarray(best).item(),
         float(model + spread(limit, last)),
     )
