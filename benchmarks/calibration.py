@@ -3,7 +3,7 @@
     python -m benchmarks.calibration [spectra] [applications] [multilevel] [extrapolation]
 
 Each cell is 500 seeds. It takes about 20 minutes on two cores. Extrapolation is judged on the
-studies of benchmarks/limits.py, each run once, in about two minutes.
+studies of benchmarks/limits.py, each run once, in about a minute.
 """
 
 import multiprocessing

@@ -22,7 +22,7 @@ def intervals(*counts, jitter=0.0, grading=1.0):
     for count, mesh in zip(counts, meshes, strict=True):
         x = mesh.coordinates.dat.data
         shifts = np.random.default_rng(count).uniform(-jitter, jitter, len(x)) / count
-        x[:] = (x.real + shifts * (0 < x.real) * (x.real < 1)) ** grading
+        x[:] = (x.real + shifts * (x.real > 0) * (x.real < 1)) ** grading
     return meshes
 
 
@@ -144,14 +144,15 @@ def report():
     """Width is the error bar over the true error of the finest level."""
     outcomes = defaultdict(list)
     for kind, name, build, levels, limit, options in studies():
-        with warnings.catch_warnings(action="ignore", category=ft.TraceWarning):
+        # Where PETSc is complex, UFL warns of each Constant that is an exponent.
+        with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
             study = ft.convergence_study(build, levels, seed=0, **options)
         outcome, text = None, study.status
         if study.error is not None:
             miss = abs(study.extrapolated - limit)
             outcome = miss <= study.error, study.error / abs(study.estimates[-1].value - limit)
-            text = f"order {study.order:4.2f}, off by {miss / limit:.1e} of ± "
-            text += f"{study.error / limit:.1e}, width {outcome[1]:4.2f}"
+            text = f"order {study.order:4.2f}, off by {miss / abs(limit):.1e} of ± "
+            text += f"{study.error / abs(limit):.1e}, width {outcome[1]:4.2f}"
             text += "" if outcome[0] else "  MISSED"
         print(f"{kind:12}{name:24}{text}", flush=True)
         for key in (kind, "all"):
