@@ -7,7 +7,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from numpy.polynomial import Chebyshev
 
 from fem_trace.core.checks import real_number
-from fem_trace.core.errors import warn
+from fem_trace.core.resolution import warn_unresolved
 from fem_trace.operators.multiplication import Multiplication
 from fem_trace.probes.matern import smoothing_step
 from fem_trace.spaces.l2 import mesh_of, node_spacing, require_continuous
@@ -37,7 +37,7 @@ def smoothed_indicator(V: WithGeometry, cells: Cells, sigma: float) -> ufl.core.
     mesh, sigma = mesh_of(V), real_number("sigma", sigma, 0)
     region = region_weight(mesh, cells)
     if sigma < (spacing := node_spacing(V, region)) / 2:
-        warn(
+        warn_unresolved(
             f"The mesh cannot resolve sigma={sigma:g}: its nodes there are about {spacing:.3g} "
             "apart. Refine it, or use the sharp indicator, which is the tag itself."
         )

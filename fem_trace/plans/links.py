@@ -99,6 +99,7 @@ class Weighting(Link):
 
     def __init__(self, pointwise: Pointwise) -> None:
         super().__init__(pointwise, pointwise.V, pointwise.V, pointwise.weight.factors)
+        pointwise.warn_if_unresolved()
 
     @property
     def weight(self) -> Weight:

@@ -13,7 +13,9 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
 from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.core.resolution import must_resolve, warn_unresolved
 from fem_trace.spaces.l2 import L2, mesh_of
+from fem_trace.spaces.moments import is_polynomial, moments
 from fem_trace.spaces.roots import is_semidefinite
 from fem_trace.spaces.scalars import COMPLEX, require_compilable, require_complex
 from fem_trace.spaces.watch import Watched
@@ -49,6 +51,23 @@ class Pointwise:
         )
         self._signs: Watched[tuple[bool, bool]] = Watched(mesh_of(V), weight.factors)
         self._definite: Watched[bool] = Watched(mesh_of(V), weight.factors)
+        self._fault: Watched[str | None] = Watched(mesh_of(V), weight.factors)
+        self._rough = not is_polynomial(weight)
+
+    def warn_if_unresolved(self) -> None:
+        """Warn if the quadrature misses a part of the weight, or overrates it."""
+        if self._rough and must_resolve():
+            warn_unresolved(self._fault.get(self._find_fault))
+
+    def _find_fault(self) -> str | None:
+        found = moments(self.V, self.weight)
+        if not (error := found.error(found.size)):
+            return None
+        return (
+            f"The mesh cannot resolve a weight, source or target: its quadrature is off by "
+            f"{error:.2g} in an integral of {found.integral(found.size):.2g}, which no error bar "
+            f"includes. {found.advice()}"
+        )
 
     @property
     def adjoint(self) -> Weight:

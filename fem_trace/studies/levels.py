@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.core.resolution import unchecked
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.plans.bound import Bound
 from fem_trace.plans.lowering import lower
@@ -76,7 +77,8 @@ class Levels:
         if self.parameter == "h":
             return self._items[0].comm
         if 0 not in self._operators:
-            self._operators[0] = _checked(self._build(self._items[0]))
+            with unchecked():
+                self._operators[0] = _checked(self._build(self._items[0]))
         return self._operators[0].V.comm
 
     def operator(self, level: int, comm: MPI.Intracomm) -> Operator:

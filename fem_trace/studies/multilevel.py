@@ -10,6 +10,7 @@ from typing import Any
 from fem_trace.analysis.request import Request
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate, add_estimates
+from fem_trace.core.resolution import on_level
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.run import Run, beyond_sampling, warn_of
 from fem_trace.operators.base import Operator
@@ -102,9 +103,11 @@ class _Term:
 
 def _start(terms: list[_Term], levels: Levels, request: Request, job: Job) -> None:
     held: list[Level] = []
+    choices: set[str] = set()
     for level in range(len(levels)):
         part = job.part(f"level {level}")
-        fine = request.bind(levels.operator(level, job.team.world), part, cut=False)
+        with on_level(level == len(levels) - 1, choices):
+            fine = request.bind(levels.operator(level, job.team.world), part, cut=False)
         for earlier in held:
             earlier.require_unchanged()
         request.warn_if_unresolved(fine.V)

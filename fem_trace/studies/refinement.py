@@ -12,6 +12,7 @@ from mpi4py import MPI
 from fem_trace.analysis.formulas import FEW, exact_formula
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
+from fem_trace.core.resolution import on_level
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.run import warn_of
 from fem_trace.operators.base import Operator
@@ -70,10 +71,11 @@ def run_study(
         keywords = keywords | {"rtol": 1e-3}
     request, surroundings = Request.parse(keywords)
     with start_job(comm, "study", *surroundings) as job:
-        study = _Study(request, job, len(sizes))
+        study, choices = _Study(request, job, len(sizes)), set[str]()
         try:
             for level in range(len(sizes)):
-                study.add(operator(level, job.team.world))
+                with on_level(level == len(sizes) - 1, choices):
+                    study.add(operator(level, job.team.world))
         except (Exception, KeyboardInterrupt) as error:
             if study.estimates:
                 error.study = partial = study.result(parameter, sizes)  # type: ignore[union-attr]
