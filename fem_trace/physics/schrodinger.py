@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
@@ -15,9 +13,11 @@ from ufl.core.expr import Expr
 
 from fem_trace.analysis.density import Density
 from fem_trace.analysis.density_result import DensityOfStates
-from fem_trace.core.errors import InputError, warn
+from fem_trace.core.errors import InputError
+from fem_trace.core.resolution import warn_unresolved
+from fem_trace.physics.wells import Wells
 from fem_trace.solvers.problem import Bcs, NullSpace
-from fem_trace.spaces.l2 import cell_means, lagrange_degree, mesh_of, require_continuous
+from fem_trace.spaces.l2 import mesh_of, require_continuous
 from fem_trace.spaces.numbers import ScalarLike
 from fem_trace.spaces.pointwise import coefficient
 from fem_trace.spaces.weights import Weight
@@ -70,7 +70,7 @@ def density_of_states(
     Warns
     -----
     TraceWarning
-        If the mesh cannot resolve the highest energy, or a tolerance is not met.
+        If the mesh cannot resolve the energies or the potential, or a tolerance is not met.
     """
     own = isinstance(V, ufl.Form | tuple | Expr)
     if not own:
@@ -89,9 +89,10 @@ def density_of_states(
         nullspace=nullspace,
         mass=mass,
     )
-    if not own and mass is None:
-        highest = sweep.energies.max() + sweep.sigma
-        _warn_if_unresolved(V, highest, coefficient("potential", potential, mesh_of(V)))
+    if not own:
+        weight = Weight((coefficient("potential", potential, mesh_of(V)),))
+        wells = Wells(V, weight, sweep.energies, sweep.sigma)
+        warn_unresolved((mass is None and wells.coarse_elements()) or wells.coarse_quadrature())
     return sweep.run()
 
 
@@ -102,23 +103,3 @@ def hamiltonian(V: WithGeometry, potential: complex | Expr) -> ufl.Form:
         raise InputError(f"The potential must be a scalar, not of shape {weight.ufl_shape}.")
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     return fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + Weight((weight,)).mass_form(V)
-
-
-def _warn_if_unresolved(V: WithGeometry, energy: float, potential: Expr) -> None:
-    """Estimate the elements' dispersion error at this energy (Ainsworth, 2004)."""
-    mesh, degree = mesh_of(V), lagrange_degree(V)
-    if potential.ufl_shape:
-        potential = fd.tr(potential) / potential.ufl_shape[0]
-    weight = Weight((potential,))
-    sizes, floor = cell_means(mesh, weight, weight.degree(V))
-    phases = sizes * np.sqrt(np.maximum(energy - floor, 0))
-    constant = (math.factorial(degree) / math.factorial(2 * degree)) ** 2 / (2 * degree + 1)
-    states = phases**mesh.topological_dimension
-    total = mesh.comm.allreduce(states.sum())
-    error = mesh.comm.allreduce(states @ np.minimum(constant * phases ** (2 * degree), 1))
-    if error > 0.02 * total:
-        warn(
-            f"The mesh cannot resolve energies near {energy:.3g}: eigenvalues there are off by "
-            f"{100 * error / total:.0f} % or more, which no error bar includes. Refine the mesh, "
-            "or raise the degree."
-        )
