@@ -19,7 +19,7 @@ from fem_trace.operators.base import Operator, require_square
 from fem_trace.operators.multiplication import Multiplication
 from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.physics.helmholtz import field_operator, mean_field_intensity
-from fem_trace.physics.pml import PML
+from fem_trace.physics.pml import PML, DefaultPML
 from fem_trace.physics.schrodinger import density_of_states, hamiltonian
 from fem_trace.runtime.parallel import together
 from fem_trace.studies.refinement import convergence_study
@@ -70,7 +70,11 @@ def _intensity(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any
     if len(materials := dict(arguments.material)) < len(arguments.material):
         raise InputError("A group has two --material options. Give each group one.")
     V, place = _space(arguments, comm)
-    pml = PML(arguments.box or [(-1, 1)] * V.mesh().geometric_dimension)
+    pml = (
+        PML(arguments.box)
+        if arguments.box
+        else DefaultPML([(-1, 1)] * V.mesh().geometric_dimension)
+    )
     # With the empty prefix, plain PETSc options reach the solver.
     problem = {
         "permittivity": materials,

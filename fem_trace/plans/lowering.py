@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from fem_trace.operators.base import Adjoint, Multiple, Operator, Product, Sum, lower
 from fem_trace.operators.callable import CallableOperator
+from fem_trace.operators.deferred import Deferred
 from fem_trace.operators.form import FormOperator
 from fem_trace.operators.integral import IntegralOperator
 from fem_trace.operators.multiplication import Multiplication
@@ -24,6 +25,11 @@ __all__ = ["Operator", "SolutionOperator", "lower"]
 @lower.register
 def _adjoint(operator: Adjoint, tolerance: float) -> Plan:
     return lower(operator.operator, tolerance).H
+
+
+@lower.register
+def _deferred(operator: Deferred, tolerance: float) -> Plan:
+    return lower(operator.choose(), tolerance)
 
 
 @lower.register

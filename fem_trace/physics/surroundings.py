@@ -1,0 +1,225 @@
+"""The layers of a PML on a mesh: which to use, and what a model of each says of its error."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from fem_trace.core.quasimatrix import Array
+from fem_trace.physics.pml import PML, DefaultPML, Layer, layers_of
+from fem_trace.physics.reflection import Modes
+from fem_trace.spaces.cells import CellBoxes
+
+# Relative errors of an intensity. No study sees what leaks through a layer, so little may. What
+# its cells reflect is a part of the mesh's error.
+_LEAK_MENDED, _LEAK_TOLD, _ECHO_MENDED, _ECHO_SUSPECT = 1e-4, 1e-3, 3e-3, 3e-3
+_BINS, _MOST_CELLS, _MOST_ORDERS = 16, 200, 200
+
+
+class Surroundings:
+    """A PML on a mesh as it now lies, at one frequency. Making one is collective.
+
+    Parameters
+    ----------
+    walls, k2 : array
+        For each cell, whether it touches the wall, and its squared wavenumber.
+    regions : two arrays, or None
+        The extents of the source and the target, if they are known.
+
+    Attributes
+    ----------
+    plain : tuple of Layer
+        The layers as `PML` describes them.
+    """
+
+    def __init__(
+        self,
+        pml: PML,
+        wave: bool,
+        omega: float,
+        cells: CellBoxes,
+        degree: int,
+        walls: Array,
+        k2: Array,
+        regions: Sequence[Array] | None,
+    ) -> None:
+        self._pml, self._omega, self._cells, self._degree = pml, omega, cells, degree
+        self._extent = extent = cells.extent(np.ones(len(k2), bool))
+        self.plain = layers_of(pml, extent, wave)
+        slack = 1e-9 * (extent[1] - extent[0])[:, None]
+        ends = np.array([cells.low - slack <= extent[:1].T, cells.high + slack >= extent[1:].T])
+        unwalled = ends & ~walls & (cells.volumes > 0)
+        self._periodic = np.logical_and(*self._anywhere(unwalled.any(axis=2)))
+        self._chosen: dict[bool, tuple[Layer, ...]] = {}
+        self._nodes: dict[tuple[int, int], Array] = {}
+        self._modes: dict[tuple[int, int], list[Modes]] = {}
+        # A wall within a layer, or a medium that varies there, is more than the model knows.
+        self._irregular, astray = False, walls & ~ends.any(axis=(0, 1))
+        box = np.clip(np.transpose(pml.box), *extent)
+        middle = (3 * box + box[::-1]) / 4
+        for layer in self.plain:
+            low, high = cells.low[layer.axis], cells.high[layer.axis]
+            depths = layer.sign * ((low + high) / 2 - layer.edge)
+            inside = np.flatnonzero(depths > 0)
+            media = self._media(k2[inside]) or [complex(omega**2 * (1 if wave else -1))]
+            self._irregular |= len(media) > 1 or bool(self._anywhere(astray[inside].any()))
+            side = layer.axis, layer.sign
+            self._nodes[side] = self._grid(layer, depths[inside], inside)
+            self._modes[side] = [self._model(layer, k, *(regions or [middle] * 2)) for k in media]
+
+    def _anywhere(self, marks: ArrayLike) -> Array:
+        return self._cells.comm.allreduce(np.asarray(marks, int)) > 0
+
+    def _media(self, k2: Array) -> list[complex]:
+        """The extremes of some cells' k², or only one of them if they are alike."""
+        parts = (k2.real, np.abs(k2), k2.imag) if len(k2) else ()
+        mine = [k2[find(part)] for part in parts for find in (np.argmin, np.argmax)]
+        found = np.unique(np.concatenate(self._cells.comm.allgather(mine))).astype(complex)
+        if not len(found) or np.abs(found - found[0]).max() <= 1e-6 * abs(found[0]):
+            return found[:1].tolist()
+        return np.unique(found[[0, np.abs(found).argmin(), -1]]).tolist()
+
+    def _grid(self, layer: Layer, depths: Array, inside: Array) -> Array:
+        """The depths of nodes on a line whose cells are like those of a layer."""
+        cells = self._cells
+        sizes = (cells.high[layer.axis] - cells.low[layer.axis])[inside]
+        bins, volumes = (_BINS * depths / layer.thickness).astype(int), cells.volumes[inside]
+        sums = [np.bincount(bins, weights, _BINS) for weights in (volumes, volumes / sizes)]
+        whole, density = cells.comm.allreduce(np.array(sums), op=MPI.SUM)
+        if not len(filled := np.flatnonzero(whole)):
+            return np.array([0, layer.thickness])
+        edges = np.linspace(0, layer.thickness, _BINS + 1)
+        density = np.interp(np.arange(_BINS), filled, density[filled] / whole[filled])
+        passed = np.cumsum([0, *density * edges[1]])
+        count = int(np.clip(round(passed[-1]), 1, _MOST_CELLS))
+        return np.interp(np.linspace(0, passed[-1], count + 1), passed, edges)
+
+    def _model(self, layer: Layer, k2: complex, source: Array, target: Array) -> Modes:
+        k = abs(k2) ** 0.5
+        path = direct = 0.0
+        for low, high in (source[:, layer.axis], target[:, layer.axis]):
+            within = 1 / (4 / (high - low) + 2 * k)  # How deep in a region its typical point lies.
+            path += within + max(layer.edge - high if layer.sign > 0 else low - layer.edge, 0)
+            direct += within / 2
+        gaps = np.maximum(np.maximum(source[0] - target[1], target[0] - source[1]), 0)
+        others = (axis for axis in range(len(gaps)) if axis != layer.axis)
+        across = [self._wavenumbers(axis, k, path) for axis in others]
+        return Modes(k2, across, path, direct + float(np.linalg.norm(gaps)))
+
+    def _wavenumbers(self, axis: int, k: float, path: float) -> Array | None:
+        """Those of a period, or between two mirrors. None if waves can leave that way."""
+        if any(layer.axis == axis for layer in self.plain):
+            return None
+        step = (2 if self._periodic[axis] else 1) * np.pi / np.ptp(self._extent[:, axis])
+        last = int(k / step + min(10 / (path * step), _MOST_ORDERS)) + 2
+        orders = np.arange(-last, last + 1) if self._periodic[axis] else np.arange(1, last + 1)
+        return step * orders
+
+    def _leak(self, layer: Layer) -> float:
+        modes = self._modes[layer.axis, layer.sign]
+        return max(item.leak(layer.length(self._omega)) for item in modes)
+
+    def echo(self, layers: Sequence[Layer]) -> float:
+        """The model's error of an intensity with some layers, on this mesh."""
+
+        def one(layer: Layer) -> float:
+            def stretch(depth: Array) -> Array:
+                return layer.stretch(depth / layer.thickness, self._omega)
+
+            side = layer.axis, layer.sign
+            flat = max(m.echo(stretch, self._nodes[side], self._degree) for m in self._modes[side])
+            # A large stretch also locks cells that are not aligned with it. This is a fit.
+            return flat * (1 + self._is_steep(layer) * 0.04 / (self._omega * layer.thickness))
+
+        return sum(map(one, layers))
+
+    def _lengthened(self, layer: Layer, start: float = 1.0, more: float = 1.0) -> Layer:
+        slowest = min(item.slowest for item in self._modes[layer.axis, layer.sign])
+        if self._is_steep(layer):  # Locking grows with the stretch, so it stops at exp(−10).
+            start, more = 3 * start, more / 2
+        return layer.lengthened(self._omega, min(slowest, self._omega) / more, start)
+
+    def _is_steep(self, layer: Layer) -> bool:
+        """Whether the stretch starts so steeply that the near field may be lost between nodes."""
+        return len(self._periodic) > 1 and self._omega * layer.thickness < 0.5
+
+    def layers(self, gentle: bool) -> tuple[Layer, ...]:
+        """The layers, longer where a slow mode would leak, and if `gentle` where they are steep."""
+        allowed = max(_LEAK_MENDED, 10 * np.exp(-2 * self._pml.strength / 3))
+
+        def mended(layer: Layer) -> Layer:
+            longer, leak = self._lengthened(layer), self._leak(layer)
+            leaks = leak > allowed and self._leak(longer) < leak / 2
+            return longer if leaks or (gentle and self._is_steep(layer)) else layer
+
+        if gentle not in self._chosen:
+            self._chosen[gentle] = tuple(map(mended, self.plain))
+        return self._chosen[gentle]
+
+    def too_steep(self) -> bool:
+        """Whether the mesh needs `gentle` layers."""
+        if not any(map(self._is_steep, self.plain)):
+            return False
+        steep, gentle = (self.echo(self.layers(choice)) for choice in (False, True))
+        return steep > max(_ECHO_MENDED, 2 * gentle)
+
+    def rival(self, layers: Sequence[Layer]) -> tuple[Layer, ...] | None:
+        """Other layers to compare a field with, unless the model clears these."""
+        if not self._irregular and self.echo(layers) < _ECHO_SUSPECT:
+            return None
+        closed = len({layer.axis for layer in layers}) < len(self._periodic)
+        return tuple(
+            self._lengthened(
+                layer, 2.5 if self._is_steep(layer) else 0.6, 3 if self._irregular else 0.7
+            )
+            if layer.growth or self._is_steep(layer) or (closed and self._irregular)
+            else replace(layer, strength=layer.strength * (2 if self._irregular else 0.5))
+            for layer in layers
+        )
+
+    def remedy(self) -> str:
+        """What to do if the layers are found to reflect."""
+        count = min(map(len, self._nodes.values())) - 1
+        return (
+            f"It is {count} cell{'s' * (count > 1)} thick: give it more cells, or raise the degree."
+        ) + self._irregular * (
+            " It also holds a wall or several media. They must run straight through it, in a mesh "
+            "that fills a box, and a mode that they guide may need a thicker layer."
+        )
+
+    def faults(self, layers: Sequence[Layer]) -> list[str]:
+        """What is wrong with some layers on any mesh."""
+        found, present = [], {(layer.axis, layer.sign) for layer in layers}
+        mirrors = [
+            f"{'xyz'[axis]} = {wall:g}"
+            for axis in np.flatnonzero(~self._periodic)
+            for sign, wall in zip((-1, 1), self._extent[:, axis], strict=True)
+            if (axis, sign) not in present
+        ]
+        if mirrors and isinstance(self._pml, DefaultPML):
+            found.append(
+                f"The mesh does not reach beyond the PML's default box {list(self._pml.box)} at "
+                f"{' and '.join(mirrors)}, so the wall there is a mirror. Give a box within the "
+                "mesh, as in pml=PML(box=...). If a mirror is meant, give this one."
+            )
+        if (leak := sum(map(self._leak, layers))) > _LEAK_TOLD:
+            weak = 10 * np.exp(-2 * self._pml.strength / 3) > _LEAK_TOLD
+            found.append(
+                f"The PML does not absorb enough: the result may be off by {percent(leak)} on any "
+                "mesh, which no error bar includes. "
+                + (
+                    "Raise its strength."
+                    if weak
+                    else "A mode hardly decays in it, as a diffraction order at grazing does. "
+                    "Move omega a little, or give the medium some loss."
+                )
+            )
+        return found
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:.2g} %" if error < 0.995 else "100 % or more"
