@@ -25,9 +25,10 @@ field = (ft.field_operator(V, **problem) @ inside)(current)
 
 side = np.linspace(-1, 1, 201)
 pixels = np.stack(np.meshgrid(side, side), axis=-1)
+# Where PETSc is complex, Firedrake makes the points complex, and warns when it casts them back.
 with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
     evaluator = PointEvaluator(mesh, pixels.reshape(-1, 2))
-b, E = (evaluator.evaluate(f).reshape(201, 201) for f in (current, field))
+    b, E = (evaluator.evaluate(f).reshape(201, 201) for f in (current, field))
 
 if mesh.comm.rank == 0:
     b = np.where(np.linalg.norm(pixels, axis=-1) < 0.5, b.real, 0)
