@@ -1,5 +1,6 @@
 """Everything that fem_trace raises or warns of."""
 
+import functools
 import importlib
 import inspect
 import os
@@ -45,7 +46,8 @@ class TraceWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `TraceWarning` that points at the first caller outside the package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    # Lowering passes through functools.
+    package = (os.path.dirname(os.path.dirname(__file__)) + os.sep, functools.__file__)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

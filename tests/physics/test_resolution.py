@@ -26,6 +26,7 @@ def test_a_weight_that_shrinks_below_a_cell():
         with pytest.warns(ft.TraceWarning) as caught:
             ft.trace(F, products=10)
         assert "cannot resolve a weight" in str(caught[0].message)
+        assert caught[0].filename == __file__
 
 
 def test_a_film_thinner_than_a_cell():
