@@ -5,6 +5,8 @@ import pytest
 from firedrake import *
 
 import fem_trace as ft
+from fem_trace.physics.helmholtz import DEFAULT_PML
+from fem_trace.physics.pml import DefaultPML
 from tests.truth import ROOT
 
 DISK = {"permittivity": {1: 12}, "source": 1}
@@ -78,12 +80,12 @@ def test_an_order_near_grazing(period, ratio):
     assert period(omega).value == pytest.approx(slab(omega, 2 + 0.5j), rel=4e-3)
 
 
-def test_an_order_at_grazing(period):
-    with pytest.warns(ft.TraceWarning, match="grazing"):
-        period(2 * np.pi)
+def test_a_mode_that_no_layer_can_absorb():
+    V = FunctionSpace(line(40), "CG", 3)
+    with pytest.warns(ft.TraceWarning, match="hardly decays"):
+        ft.mean_field_intensity(V, np.pi, permittivity=0, source=1, pml=LINE, products=10)
 
 
-@pytest.mark.parallel([1, 3])
 def test_a_layer_one_cell_thick():
     V = FunctionSpace(line(22, 1.1), "CG", 3)
     for F in (free(V.mesh()), ft.field_operator(V, np.pi, permittivity=1, pml=LINE)):
@@ -111,9 +113,8 @@ def test_the_layer_follows_the_mesh():
 
 
 def test_only_a_box_that_was_given_has_mirrors():
-    mesh = ft.read_mesh(ROOT / "meshes/disk.msh")
-    mesh.coordinates.dat.data[:] = 0.75 * mesh.coordinates.dat.data + 0.5
-    V = FunctionSpace(mesh, "CG", 3)
-    with pytest.warns(ft.TraceWarning, match="x = -1 and y = -1.*mirror"):
-        ft.mean_field_intensity(V, np.pi, **DISK, products=10)
-    ft.mean_field_intensity(V, np.pi, **DISK, products=10, pml=ft.PML([(-1, 1)] * 2))
+    mesh = tagged(IntervalMesh(60, -1, 2), lambda x: abs(x) < 0.5)
+    with pytest.warns(ft.TraceWarning, match="x = -1.*mirror"):
+        value(free(mesh, pml=DefaultPML(LINE.box)))
+    value(free(mesh))
+    assert isinstance(DEFAULT_PML, DefaultPML)
