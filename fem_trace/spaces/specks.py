@@ -52,7 +52,7 @@ def specks(mesh: fd.MeshGeometry, weight: Expr) -> Iterator[Speck]:
             margin = partial(_margin, condition, sign)
             if (point := _descend(margin, extent)) is None:
                 continue
-            (near,) = np.nonzero(((cells.low.T <= point) & (point <= cells.high.T)).all(axis=1))
+            (near,) = np.nonzero(((point >= cells.low.T) & (point <= cells.high.T)).all(axis=1))
             sizes = (cells.high - cells.low)[:, near]
             size = mesh.comm.allreduce(sizes.max(initial=0.0), op=MPI.MAX)
             share = _share(margin, point, size) if size else 1.0

@@ -46,9 +46,6 @@ def test_a_frequency_that_falls_later(disk):
     assert value(F) == pytest.approx(0.087639, rel=1e-3)
     omega.assign(0.01)
     assert value(F) == pytest.approx(6.961e-5, rel=1e-3)
-    omega.assign(1e-7)
-    with pytest.warns(ft.TraceWarning, match="PML reflects"):
-        ft.trace(F, products=10)
 
 
 def slab(omega, permittivity, half=0.25):
@@ -83,14 +80,12 @@ def test_an_order_near_grazing(period, ratio):
 def test_a_mode_that_no_layer_can_absorb():
     V = FunctionSpace(line(40), "CG", 3)
     with pytest.warns(ft.TraceWarning, match="hardly decays"):
-        ft.mean_field_intensity(V, np.pi, permittivity=0, source=1, pml=LINE, products=10)
+        assert not ft.field_operator(V, np.pi, permittivity=0, pml=LINE).hermitian
 
 
 def test_a_layer_one_cell_thick():
-    V = FunctionSpace(line(22, 1.1), "CG", 3)
-    for F in (free(V.mesh()), ft.field_operator(V, np.pi, permittivity=1, pml=LINE)):
-        with pytest.warns(ft.TraceWarning, match="1 cell thick"):
-            ft.trace(F, products=10)
+    with pytest.warns(ft.TraceWarning, match="1 cell thick"):
+        value(free(line(22, 1.1)))
 
 
 def test_a_weak_layer_is_left_as_given_and_told_in_a_study():

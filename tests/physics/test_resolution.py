@@ -8,7 +8,7 @@ from firedrake import *
 
 import fem_trace as ft
 from tests.physics.test_pml import LINE, free, line
-from tests.truth import ROOT, laplace_inverse, square
+from tests.truth import ROOT, square
 
 
 def spot(mesh, centre, radius):
@@ -19,12 +19,11 @@ def spot(mesh, centre, radius):
 def test_a_weight_that_shrinks_below_a_cell():
     V, radius = square(24), Constant(0.3)
     W = ft.Multiplication(spot(V.mesh(), (0.43, 0.52), radius), V)
-    F = W @ laplace_inverse(V)
-    ft.trace(F, products=10)
+    ft.trace(W, products=10)
     for size in (1e-5, 0.002, 0.008, 0.016):
         radius.assign(size)
         with pytest.warns(ft.TraceWarning) as caught:
-            ft.trace(F, products=10)
+            ft.trace(W, products=10)
         assert "cannot resolve a weight" in str(caught[0].message)
         assert caught[0].filename == __file__
 
