@@ -180,7 +180,9 @@ def _trial(formula: Formula, options: Options) -> int:
     if formula.cost <= min(hoped, 8 * FIRST_STAGE):
         return 0
     # Half of the formula's cost wastes at most a third of the work.
-    trial = max(formula.cost / 2, FIRST_STAGE, 1.5 * hoped if hoped < formula.cost else 0)
+    trial = max(
+        formula.cost / 2, FIRST_STAGE, min(1.5 * hoped, formula.cost) * (hoped < formula.cost)
+    )
     trial = min(trial, options.cap - formula.products)
     return int(trial) if trial >= FIRST_STAGE else 0
 

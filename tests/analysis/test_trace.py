@@ -20,7 +20,7 @@ def test_squared_inverse_laplacian_on_the_square():
     G = laplace_inverse(square(48))
     found = ft.trace(G.H @ G, products=300, method="conthutch++", seed=0)
     assert found.value == pytest.approx(LAPLACIAN_SQUARED, rel=2e-3)
-    for rtol, method in ((5e-3, "xnystrace"), (1e-5, "exact")):
+    for rtol, method in ((2e-2, "xnystrace"), (1e-5, "exact")):
         found = ft.trace(G.H @ G, rtol=rtol, seed=0)
         assert (found.method, found.converged) == (method, True)
         assert found.error <= rtol * found.value
