@@ -64,7 +64,7 @@ def work(job, layout):
         print(min(runs[1:])[0], runs[1][1], min(runs[1:])[2])
 
 
-if sys.argv[1:2] == ["--work"]:
+if sys.argv[1:2] == ["work"]:
     work(*sys.argv[2:])
 else:
     for job in sys.argv[1:] or JOBS:
@@ -73,7 +73,7 @@ else:
         for layout, ranks in LAYOUTS.items():
             if layout == {"sketch": "no copies"}.get(job, "saving"):
                 continue
-            command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, "--work"]
+            command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, "work"]
             seconds, memory, saving = map(
                 float, subprocess.check_output([*command, job, layout]).split()
             )

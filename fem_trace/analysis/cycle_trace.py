@@ -68,7 +68,9 @@ class CycleTrace:
         """About how many products take as long, as measured on problems in 2D."""
         determinants = (1 if self._positive else 2) * (1 if self._by_phase else 2)
         product = sum(step.solver.size.entries for step in self._steps)
-        return _PILOT + determinants * (10 * self._size.entries + self._size.flops / 40) / product
+        return (
+            2 * _PILOT + determinants * (16 * self._size.entries + self._size.flops / 25) / product
+        )
 
     def evaluate(self, tolerance: Callable[[complex], float], job: Job) -> Estimate:
         """The trace, with a bound on its error as `stderr`. It aims at `tolerance(value)`."""
@@ -76,8 +78,12 @@ class CycleTrace:
         value, error = rough, 10 * spread
         # Without pivoting a saddle point has no factor. The sample alone is then what is known.
         with suppress(SingularError):
-            if size := abs(rough) + 2 * spread:
-                value, bound = self._from_determinants(size, tolerance(rough), job)
+            if size := max(abs(rough), spread) if self._positive else abs(rough) + 2 * spread:
+                value, bound = self._from_determinants(size, 0.8 * tolerance(rough), job)
+                if bound > max(tolerance(value), 1e-9 * abs(value)):  # The sample has misled.
+                    size = abs(value) + bound if self._positive else size
+                    again = self._from_determinants(size, tolerance(value) / 2, job.part("again"))
+                    value, bound = min((value, bound), again, key=lambda pair: pair[1])
                 # The sample is crude, but owes nothing to the determinants.
                 error = max(bound, abs(value - rough) - error)
         error += abs(value) * sum(step.solver.accuracy for step in self._steps)

@@ -69,7 +69,7 @@ class Slopes(NamedTuple):
             rounding, truncation = unit.errors(noise, 1.0)
             size = (rounding / (2 * count * truncation)) ** (1 / (2 * count + 1))
             found = cls(unit.steps * min(size, 0.25 / count))
-            if 2 * sum(found.errors(noise, 1.0)) <= tolerance:
+            if sum(found.errors(noise, 1.0)) <= tolerance:
                 break
         return found
 

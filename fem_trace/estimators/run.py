@@ -20,6 +20,8 @@ from fem_trace.estimators.options import Options
 
 # The intervals are calibrated from this many products.
 FIRST_STAGE = 30
+# A formula that costs more products always gets a full trial, since the rank may be low.
+_MODEST = 240
 
 
 class Run:
@@ -160,6 +162,10 @@ def estimate_trace(
     cheapest = min(formulas, key=lambda formula: formula.cost)
     run, tried = Run(estimator, options, monitor), None
     trial = max(_trial(cheapest, options), min(run.target, cap))
+    if trial and cheapest.cost <= _MODEST and run.target <= FIRST_STAGE:
+        first = run.finish(FIRST_STAGE)
+        if first.error > options.aim(first) * (1.2 * trial / FIRST_STAGE) ** 2:
+            trial = FIRST_STAGE
     if trial and (tried := run.finish(trial)).converged:
         return tried
     found = exactly(cheapest)
@@ -176,8 +182,7 @@ def _trial(formula: Formula, options: Options) -> int:
     hoped = FIRST_STAGE * max(math.sqrt(3e-3 / (options.rtol or 1)), 1)
     if formula.products and formula.cost < 2 * FIRST_STAGE:
         return 0
-    # A dear formula is always worth a trial, since an operator of low rank needs no more.
-    if formula.cost <= min(hoped, 8 * FIRST_STAGE):
+    if formula.cost <= min(hoped, _MODEST):
         return 0
     # Half of the formula's cost wastes at most a third of the work.
     trial = max(

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_trace.core.quasimatrix import Array
-from fem_trace.plans.links import Rational
+from fem_trace.plans.links import Rational, Solve, Weighting
 from fem_trace.plans.passes import Pass, Recording, Replay
 from fem_trace.plans.plan import Plan
 
@@ -34,6 +34,9 @@ class Gauge:
         self._plan, self.extra, self._error = plan, 0, 0.0
         self._tolerances = [k.tolerance for k in plan.leaves() if isinstance(k, Rational)]
         self._can_improve = bool(self._tolerances)
+        # Solves and weights alone cannot lose digits by cancellation.
+        links = plan.chains[0].links
+        self._plain = len(plan.chains) == 1 and all(isinstance(k, Solve | Weighting) for k in links)
         self._rests: dict[str, int] = {}
 
     @property
@@ -60,6 +63,9 @@ class Gauge:
         while True:
             run = Recording(self.extra, block.shape[1])
             result = act(block, run)
+            if self._plain and run.rounded:
+                self._rests[kind], self._error = _EVERY - 1, 0.0
+                return result, run.solves
             error = act(np.zeros_like(block[:, :1]), Replay(run))
             wrong, whole = compare(result, run.mix, error).T
             earlier = self._error

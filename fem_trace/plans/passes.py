@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
+from fem_trace.runtime.parallel import anywhere
 from fem_trace.solvers.solver import Solver
 from fem_trace.spaces.blocks import column_norms
 
@@ -47,6 +48,9 @@ class Recording(Pass):
         scatter, to show the others. Its sum is never 1, which would hide a callable's offset.
     inexact : bool
         Whether any solver was iterative, or a factor that needs refinement.
+    rounded : bool
+        Whether every row of every residual was a rounding error of that row's own terms. Then even
+        the smallest parts of the solutions are accurate.
     """
 
     def __init__(self, extra: int, count: int) -> None:
@@ -54,13 +58,22 @@ class Recording(Pass):
         mix = -1 - np.random.default_rng(0).normal(size=(count, 1))
         self.mix = mix / np.linalg.norm(mix)
         self.leftovers: deque[tuple[Array, Array]] = deque()
-        self.inexact = False
+        self.inexact, self.rounded = False, True
 
     def solve(self, solver: Solver, load: Array, adjoint: bool = False) -> Array:
         result = super().solve(solver, load, adjoint)
         mixed = result @ self.mix
-        self.leftovers.append((solver.residual(load @ self.mix, mixed, adjoint), mixed))
+        residual = solver.residual(load @ self.mix, mixed, adjoint)
+        self.leftovers.append((residual, mixed))
         self.inexact |= not solver.exact
+        self.rounded = (
+            self.rounded
+            and solver.exact
+            and not anywhere(
+                solver.pencil.comm,
+                (np.abs(residual) > _ROUNDING * solver.terms(mixed, adjoint)).any(),
+            )
+        )
         return result
 
     def call(self, function: Function, block: Array, comm: MPI.Intracomm) -> Array:

@@ -69,6 +69,7 @@ class BlockPencil:
     def _coupling(self, index: int) -> sparse.csr_array:
         """B_i without the rows and the columns of Dirichlet unknowns."""
         block = rows_of(self._steps[index].matrix)
+        block.eliminate_zeros()
         free = np.ones(block.shape[0])
         free[self._steps[index].solver.pencil.constrained] = 0
         before = (
@@ -76,7 +77,7 @@ class BlockPencil:
             + self._edges[index - 1, self.comm.rank]
         )
         block.data[np.isin(block.indices, np.concatenate(self.comm.allgather(before)))] = 0
-        block = sparse.diags_array(free) @ block
+        block.data *= np.repeat(free, np.diff(block.indptr))
         block.eliminate_zeros()
         return block
 

@@ -185,6 +185,11 @@ class Solver:
         rest[self.pencil.constrained] = 0
         return rest
 
+    def terms(self, solution: Array, adjoint: bool = False) -> Array:
+        """The size of what cancels in each row of a residual, from a solution with random signs."""
+        scrambled = solution * self.pencil.random(2)
+        return np.abs(self.pencil.times(scrambled, self.z, adjoint)).max(axis=1, keepdims=True)
+
     def _once(self, load: Array, adjoint: bool) -> Array:
         first, last = (self._null, self._left_null) if adjoint else (self._left_null, self._null)
         result = self._solve(first.of_loads(load) if first else load, adjoint)
@@ -254,9 +259,8 @@ class Solver:
                 return
             correction = self._once(residual, False)
             errors.append(error := ratio(correction, solution))
-            # The terms that cancel in the residual, from the solution with scrambled signs.
-            terms = np.abs(self.pencil.times(solution * load[:, ::-1], self.z))
-            excess = np.maximum(np.abs(residual) - 1e-10 * terms.max(1, keepdims=True), 0)
+            terms = self.terms(np.abs(solution).max(axis=1, keepdims=True))
+            excess = np.maximum(np.abs(residual) - 1e-10 * terms, 0)
             stable, before, unmet = ratio(residual, terms) < 1e-13, unmet, ratio(excess, load)
             if unmet < 1e-3 and (error <= goal or stable):
                 break

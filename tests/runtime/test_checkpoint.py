@@ -130,7 +130,7 @@ def test_a_tighter_tolerance_reuses_the_stored_work(tmp_path, monkeypatch):
     monkeypatch.setattr(Solver, "solve", lambda *a: columns.append(a[1].shape[1]) or solve(*a))
     tight = ft.trace(F, rtol=5e-4, **options)
     assert tight.seed == loose.seed and tight.error <= 5e-4 * tight.value
-    assert sum(columns) == tight.solves - loose.solves + 4  # To identify and to gauge the problem.
+    assert sum(columns) == tight.solves - loose.solves + 2  # One product identifies the problem.
 
 
 SIGNALLED = """
