@@ -10,24 +10,21 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
-from fem_trace.core.errors import InputError, SingularError, SolveError
+from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array, unit_columns
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.solvers import settings, sizing
-from fem_trace.solvers.backends import SINGULAR, FormBackend, MatrixBackend
+from fem_trace.solvers.backends import FormBackend, MatrixBackend
 from fem_trace.solvers.copies import CopiedBackend
 from fem_trace.solvers.nullspace import Complement, annihilates, complement, null_functions, pins
 from fem_trace.solvers.pencil import Pencil
 from fem_trace.solvers.problem import Problem
 from fem_trace.solvers.system import System
+from fem_trace.solvers.trial import try_out
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import cached, mesh_of
 from fem_trace.spaces.scalars import COMPLEX, require_complex
 from fem_trace.spaces.weights import ONE
-
-# A solve that is stable and yet has a larger relative error stands for a singular matrix.
-_SINGULAR_ERROR = 1e-4
-_MAX_STEPS = 30
 
 
 class Solver:
@@ -171,9 +168,9 @@ class Solver:
 
     def solve(self, load: Array, adjoint: bool = False, extra: int = 0) -> Array:
         """The solutions for a block of loads, with `extra` more steps of refinement."""
-        result = self._once(load, adjoint)
+        result = self.once(load, adjoint)
         for _ in range(self.steps + extra):
-            result = result + self._once(self.residual(load, result, adjoint), adjoint)
+            result = result + self.once(self.residual(load, result, adjoint), adjoint)
         return result
 
     def residual(self, load: Array, solution: Array, adjoint: bool = False) -> Array:
@@ -190,7 +187,8 @@ class Solver:
         scrambled = solution * self.pencil.random(2)
         return np.abs(self.pencil.times(scrambled, self.z, adjoint)).max(axis=1, keepdims=True)
 
-    def _once(self, load: Array, adjoint: bool) -> Array:
+    def once(self, load: Array, adjoint: bool = False) -> Array:
+        """`solve` without refinement."""
         first, last = (self._null, self._left_null) if adjoint else (self._left_null, self._null)
         result = self._solve(first.of_loads(load) if first else load, adjoint)
         return last.of_functions(result) if last else result
@@ -232,59 +230,17 @@ class Solver:
         matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
 
     def _measure(self) -> None:
-        """Find by iterative refinement the error of a solve, and the steps that it needs.
-
-        A singular matrix seldom gives an exactly zero pivot, but it cannot hide from this: either
-        the corrections or the residual will not shrink. The loads are a block, as in use, because
-        MUMPS treats a single one differently.
-        """
         for backend in () if self.direct else self._backends:
             rtol, atol = backend.ksp.getTolerances()[:2]
             # A probe's size is arbitrary, so an absolute tolerance can only be a relative one.
             backend.ksp.setTolerances(self._tolerance or max(rtol, min(atol, 1e-9)), 0.0)
         one_step = self._backends[0].ksp.getType() == "preonly"
+        # A factor gets a block, as in use, because MUMPS treats a single load differently.
+        factorized = self._parameters.get("pc_type") in ("lu", "cholesky")
+        load, self.steps = self.pencil.random(2 * self.copies if factorized else 1), 0
         goal = settings.DEFAULT_TOLERANCE if one_step else 0.01
-
-        def ratio(small: Array, large: Array) -> float:
-            top, bottom = (column_norms(self.pencil.comm, item).max() for item in (small, large))
-            return float(top / bottom) if bottom else float(bool(top))
-
-        load, self.steps = self.pencil.random(2 * self.copies), 0
-        solution, errors, unmet = self._once(load, False), list[float](), np.inf
-        while True:
-            residual = self.residual(load, solution)
-            # A factorization's residual is as random as the load, so a tiny one tells the error.
-            if self.direct and not errors and (error := ratio(residual, load)) < 1e-11:
-                self.accuracy = max(3 * error, 1e-14)
-                return
-            correction = self._once(residual, False)
-            errors.append(error := ratio(correction, solution))
-            terms = self.terms(np.abs(solution).max(axis=1, keepdims=True))
-            excess = np.maximum(np.abs(residual) - 1e-10 * terms, 0)
-            stable, before, unmet = ratio(residual, terms) < 1e-13, unmet, ratio(excess, load)
-            if unmet < 1e-3 and (error <= goal or stable):
-                break
-            stuck = len(errors) > 1 and not (
-                error < errors[-2] / 2 if error > goal else unmet < 0.9 * before
-            )
-            if stuck or len(errors) > _MAX_STEPS:
-                break
-            solution = solution + correction
-
-        self.steps = next((i for i, e in enumerate(errors) if e <= goal), len(errors) - 1)
-        if self.direct and stable and not error < _SINGULAR_ERROR:
-            raise SingularError(SINGULAR)
-        if (
-            not unmet < 1e-3 and error < _SINGULAR_ERROR
-        ):  # The solver sets a part of the load aside.
-            raise SingularError(SINGULAR)
-        if not (unmet < 1e-3 and error < 0.05):
-            raise SolveError(
-                f"The solver reports success, but its solutions are wrong by {error:.0e} of their "
-                "size, and refinement does not mend them. Tighten solver_parameters. If the form "
-                "has a null space, pass nullspace=."
-            )
-        self.accuracy = max(3 * errors[self.steps], 1e-14)
+        self.steps, error = try_out(self, load, goal, self.pencil.comm)
+        self.accuracy = max(3 * error, 1e-14)
 
 
 def auxiliary_solver(
