@@ -42,6 +42,6 @@ bench: env
 	$(PYTHON_IN_VENV) -m benchmarks.speed
 
 bench-all: bench
-	for name in "tolerance --large" product accuracy scale dos multilevel parallel cube calibration; do \
+	for name in "tolerance large" product accuracy scale dos multilevel parallel cube calibration; do \
 	  $(PYTHON_IN_VENV) -m benchmarks.$$name || exit 1; \
 	done

@@ -1,8 +1,8 @@
 """The time to 1e-3, 1e-4 and 1e-6 on the wave and the screened disk, beside PyLops over splu.
 
-    python -m benchmarks.tolerance [--large]
+    python -m benchmarks.tolerance [large]
 
-It takes about 4 minutes, and with --large, which adds ten times the unknowns, about 12. We ask for
+It takes about 6 minutes, and with `large`, which adds ten times the unknowns, about 20. We ask for
 each figure as rtol, and PyLops need only reach it as its RMS error. The products that it needs come
 from a coarser mesh, where it needs fewer, and its time is its set-up plus those products.
 """
@@ -17,7 +17,7 @@ import fem_trace as ft
 from benchmarks.disk import *
 
 TARGETS, BUDGETS, SEEDS = np.array([1e-3, 1e-4, 1e-6]), 24 * 2 ** np.arange(6), 12
-SIZES = {SIZE_64K: 3} | ({SIZE_64K / 10**0.5: 1} if "--large" in sys.argv else {})
+SIZES = {SIZE_64K: 3} | ({SIZE_64K / 10**0.5: 1} if "large" in sys.argv else {})
 
 
 def products_needed(equation):
@@ -73,5 +73,5 @@ for ax, equation in zip(axes, ("wave", "screened"), strict=True):
         ax.loglog(TARGETS, theirs, "s" + style, c="k", label=f"PyLops, {unknowns:,}")
     ax.set(title=f"{equation} disk", xlabel="relative error", xlim=(2e-3, 5e-7))
 axes[0].set(ylabel="seconds")
-axes[0].legend(fontsize=8, title="unknowns", title_fontsize=8)
+axes[0].legend(fontsize=8, title="unknowns", title_fontsize=8, handlelength=4)
 figure.savefig(GEO.parents[1] / "docs" / "figures" / "tolerance.png", dpi=110)

@@ -14,9 +14,11 @@ mesh = ft.read_mesh(Path(__file__).parents[1] / "meshes" / "disk.msh")
 V = FunctionSpace(mesh, "CG", 3)
 problem = {"omega": np.pi, "permittivity": {"dielectric": 12}}
 
-estimate = ft.mean_field_intensity(V, **problem, source="dielectric", rtol=1e-3, seed=0)
-PETSc.Sys.Print(f"mean field intensity  {estimate}")
-PETSc.Sys.Print("exact                 0.31057")
+F = ft.intensity_operator(V, **problem, source="dielectric")
+sampled = ft.trace(F, method="conthutch++", rtol=1e-3, seed=0)
+PETSc.Sys.Print(f"mean field intensity  {sampled}")
+PETSc.Sys.Print(f"by one determinant    {ft.trace(F, method='exact')}")
+PETSc.Sys.Print("true value            0.31057, from which the mesh's differs")
 
 # One random current in the disk, and its field, which only a complex build can hold.
 inside = ft.Multiplication(1, V, cells="dielectric")

@@ -1,7 +1,9 @@
 """Saving and loading results."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputTypeError
@@ -9,8 +11,11 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import PathLike, Result, damaged, read_json, write_json
 from fem_trace.studies.result import ConvergenceStudy
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
-def save(result: Any, path: PathLike, comm: Any = None) -> None:
+
+def save(result: Any, path: PathLike, comm: MPI.Intracomm | None = None) -> None:
     """Write a result as versioned JSON, with the package versions, the seed and the settings.
 
     Parameters

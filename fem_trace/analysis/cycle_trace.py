@@ -23,7 +23,7 @@ from fem_trace.solvers.sizing import FactorSize
 from fem_trace.spaces.blocks import column_norms, sizes_of_columns
 from fem_trace.spaces.scalars import COMPLEX
 
-_PILOT = 4
+_PILOT = 2 if COMPLEX else 4  # A complex probe is worth two real ones.
 # Beside a stronger coupling, the solves' own rounding is no guide and the block's is measured.
 _WEAK = 0.1
 # A stronger one would be taken as a pivot, and swamp the matrices that it joins.
@@ -39,9 +39,7 @@ class CycleTrace:
         self._positive = _is_a_square(own) or own.positive
         self._real = self._positive or own.mirrored or all(link.real for link in own.links)
         # Whether the solves' own determinants multiply to a real number.
-        kinds = Counter(
-            (id(s.solver), s.adjoint) for s in steps if not s.solver.hermitian and not s.solver.real
-        )
+        kinds = Counter((id(step.solver), step.adjoint) for step in steps if not step.solver.real)
         paired = all(kinds[key, not adjoint] == n for (key, adjoint), n in kinds.items())
         self._by_phase = COMPLEX and self._real and paired
 
@@ -68,13 +66,12 @@ class CycleTrace:
         """About how many products take as long, as measured on problems in 2D."""
         determinants = (1 if self._positive else 2) * (1 if self._by_phase else 2)
         product = sum(step.solver.size.entries for step in self._steps)
-        return (
-            2 * _PILOT + determinants * (16 * self._size.entries + self._size.flops / 25) / product
-        )
+        return 8 + determinants * (16 * self._size.entries + self._size.flops / 25) / product
 
     def evaluate(self, tolerance: Callable[[complex], float], job: Job) -> Estimate:
         """The trace, with a bound on its error as `stderr`. It aims at `tolerance(value)`."""
         rough, spread = self._pilot()
+        rough = rough.real if self._real else rough
         value, error = rough, 10 * spread
         # Without pivoting a saddle point has no factor. The sample alone is then what is known.
         with suppress(SingularError):
@@ -125,9 +122,8 @@ class CycleTrace:
         state = job.load()
         if state is None or len(state["steps"]) < len(slopes.steps):
             found = job.with_copies(determinant.team).map(slope, slopes.steps.tolist())
-            job.save(
-                state := {"steps": slopes.steps, "slopes": np.array(found), "size": np.array(size)}
-            )
+            state = {"steps": slopes.steps, "slopes": np.array(found), "size": np.array(size)}
+            job.save(state)
         value, error = Slopes(state["steps"]).limit(state["slopes"], noise, self._positive)
         return value * float(state["size"]), error * float(state["size"])
 
@@ -138,13 +134,16 @@ class CycleTrace:
         """
         comm, first = self._pencil.comm, self._steps[0].matrix
         scales = np.sqrt(sizes_of_columns(first))[:, None]
-        probes = np.random.default_rng(comm.rank).standard_normal((_PILOT, len(scales))).T
+        noise = np.random.default_rng(comm.rank).standard_normal(
+            (_PILOT, len(scales) * (1 + COMPLEX))
+        )
+        probes = (noise.view(complex) / math.sqrt(2) if COMPLEX else noise).T
         block = np.divide(probes, scales, np.zeros_like(probes), where=scales > 0)
         for step in self._steps:
             block = step(block)
         block = scales * block
         spread = np.hypot.reduce(column_norms(comm, block)) / math.sqrt(_PILOT)
-        return complex(comm.allreduce(np.sum(probes * block)) / _PILOT), float(spread)
+        return complex(comm.allreduce(np.sum(probes.conj() * block)) / _PILOT), float(spread)
 
 
 def _is_a_square(chain: Chain) -> bool:

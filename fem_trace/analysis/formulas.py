@@ -56,9 +56,13 @@ def exact_formula(bound: Bound, options: Options, job: Job) -> Formula | None:
 
     def tolerance(number: complex, value: complex) -> float:
         """For one cycle, whose bound stands for a standard error."""
-        asked = options.tolerance(number * value) / abs(number) / len(bound.plan.chains)
+        asked = options.tolerance(number * value) / abs(number) / len(cycles)
         own = (1e-11 if bound.plan.unknowns <= CHEAP else 1e-6) * abs(value)
-        return (asked if options.method == "auto" else min(asked or own, own)) / 2
+        if len(cycles) + len(terms) + len(cuts) > 1:
+            own = min(own, 1e-8 * abs(value))  # The terms may nearly cancel.
+        elif options.method == "auto":
+            own = asked
+        return min(asked or own, own) / 2
 
     def evaluate() -> Estimate:
         traces = {
@@ -147,11 +151,8 @@ def _of_link(link: Rational, job: Job) -> Estimate:
 def _of_resolvent(link: Solve) -> Estimate:
     solver, z, space, solves = link.solver(), link.z, L2.of(link.domain), 0
     # Power iteration for ‖G‖, whose inverse bounds the distance from z to the spectrum.
-    own, block, norms = (
-        solver.pencil.space,
-        Quasimatrix(space, solver.pencil.random(4)),
-        np.zeros(1),
-    )
+    own, norms = solver.pencil.space, np.zeros(1)
+    block = Quasimatrix(space, solver.pencil.random(4))
 
     def squares(block: Quasimatrix) -> Array:
         restricted = Quasimatrix(own, own.restrict(block.array))

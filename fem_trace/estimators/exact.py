@@ -18,7 +18,9 @@ def require_small(unknowns: int) -> None:
     if unknowns > MAX_UNKNOWNS:
         raise InputError(
             f"method='exact' would take one product for each of {unknowns:,} unknowns, and the "
-            f"limit is {MAX_UNKNOWNS:,}. Use method='auto' with rtol=, or a coarser mesh."
+            f"limit is {MAX_UNKNOWNS:,}. Determinants would need one to four direct solves a term, "
+            "with no null space, filter or callable among them, and room in memory. Use "
+            "method='auto' with rtol=, or a coarser mesh."
         )
 
 

@@ -170,9 +170,10 @@ def estimate_trace(
         return tried
     found = exactly(cheapest)
     if not found.converged and not cheapest.products:  # A determinant loses digits.
-        if not may_sum:
+        if may_sum:
+            found = _better(found, exactly(dense))
+        elif not found.error <= 1e-6 * abs(found.value):
             return _better(found, run.finish(cap))
-        found = _better(found, exactly(dense))
     return _with_cost_of(found, tried) if tried else found
 
 

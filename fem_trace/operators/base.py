@@ -171,7 +171,7 @@ def _short(V: WithGeometry) -> str:
     if is_points(V):
         return f"{V.dim() // V.value_size} points"
     names = (
-        re.sub(r"<(.*?) on an? .*", r"\1", str(part.ufl_element()).rpartition(" of ")[2])
+        "⊗".join(re.findall(r"<(\S+) on an? ", str(part.ufl_element()))[:2])
         + (f"^{part.block_size}" if part.block_size > 1 else "")
         for part in V.subspaces
     )

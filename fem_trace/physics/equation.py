@@ -7,7 +7,7 @@ from functools import reduce
 from itertools import combinations
 from numbers import Number
 from operator import mul
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
@@ -24,6 +24,9 @@ from fem_trace.spaces.pointwise import coefficient
 from fem_trace.spaces.regions import region_weight
 from fem_trace.spaces.scalars import Pair
 from fem_trace.spaces.weights import ONE, Weight
+
+# A value, its real and imaginary parts, or either of those for each of some cell tags.
+Permittivity: TypeAlias = ScalarLike | Mapping[int | str, ScalarLike]
 
 
 class Helmholtz:
@@ -42,7 +45,7 @@ class Helmholtz:
         self,
         V: WithGeometry,
         omega: ScalarLike,
-        permittivity: Any,
+        permittivity: Permittivity,
         pml: PML | None,
         equation: str,
         solver_parameters: Mapping[str, Any] | None,
@@ -96,7 +99,9 @@ class Helmholtz:
         return (solution if self.wave else -solution) * (0, omega)
 
 
-def _materials(permittivity: Any, mesh: fd.MeshGeometry) -> tuple[Pair, list[tuple[Weight, Pair]]]:
+def _materials(
+    permittivity: Permittivity, mesh: fd.MeshGeometry
+) -> tuple[Pair, list[tuple[Weight, Pair]]]:
     """The permittivity everywhere, and in its place on some cell tags."""
 
     def parts(value: Any) -> Pair:

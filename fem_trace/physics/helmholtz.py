@@ -17,7 +17,7 @@ from fem_trace.core.resolution import unchecked
 from fem_trace.operators.base import Operator
 from fem_trace.operators.deferred import Deferred
 from fem_trace.operators.multiplication import Multiplication
-from fem_trace.physics.equation import Helmholtz
+from fem_trace.physics.equation import Helmholtz, Permittivity
 from fem_trace.physics.pml import PML, DefaultPML
 from fem_trace.physics.review import Region, Review
 from fem_trace.spaces.l2 import mesh_of
@@ -33,7 +33,7 @@ def field_operator(
     V: WithGeometry,
     omega: ScalarLike,
     *,
-    permittivity: Any,
+    permittivity: Permittivity,
     pml: PML | None = DEFAULT_PML,
     equation: str = "wave",
     solver_parameters: Mapping[str, Any] | None = None,
@@ -66,7 +66,7 @@ def intensity_operator(
     V: WithGeometry,
     omega: ScalarLike,
     *,
-    permittivity: Any,
+    permittivity: Permittivity,
     source: Cells | Expr,
     target: Cells | Expr | None = None,
     pml: PML | None = DEFAULT_PML,
@@ -113,7 +113,7 @@ def mean_field_intensity(
     V: WithGeometry,
     omega: ScalarLike,
     *,
-    permittivity: Any,
+    permittivity: Permittivity,
     source: Cells | Expr,
     target: Cells | Expr | None = None,
     pml: PML | None = DEFAULT_PML,

@@ -95,9 +95,10 @@ class Bound(BlockOperator):
         return max((solver.copies for link in links for solver in link.solvers()), default=1)
 
     def _through(self, plan: Plan, is_load: bool) -> Callable[[Array, Pass], Array]:
-        return lambda block, run: plan.apply(Fields.of(self.V, block, is_load), run).coefficients(
-            run
-        )
+        def act(block: Array, run: Pass) -> Array:
+            return plan.apply(Fields.of(self.V, block, is_load), run).coefficients(run)
+
+        return act
 
     def _counted(self, act: Callable[[Array, Pass], Array], block: Array) -> Array:
         result = act(block, run := Pass(self._gauge.extra))
@@ -120,9 +121,8 @@ class Bound(BlockOperator):
             both = np.column_stack([error, result[:, forms.argmax()]])
             pair = Quasimatrix(space, both / (column_norms(space.comm, both).max() or 1))
             norms = np.sqrt(np.abs(pair.inner(pair).diagonal()))
-            return np.array(
-                [(_trace_error(space.sum(gram(loads, error)), mix), forms.mean()), norms]
-            )
+            wrong = _trace_error(space.sum(gram(loads, error)), mix)
+            return np.array([(wrong, forms.mean()), norms])
 
         result, solves = self._gauge.apply(f"whole {is_load}", act, block, compare)
         self.solves += solves

@@ -10,6 +10,8 @@ from typing import Any, Self
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
+from ufl import Form
+from ufl.core.expr import Expr
 
 from fem_trace.core.errors import InputTypeError, SolveError
 from fem_trace.core.quasimatrix import Array
@@ -43,7 +45,11 @@ class Link:
     """
 
     def __init__(
-        self, origin: object, domain: WithGeometry, codomain: WithGeometry, sources: Sequence[Any]
+        self,
+        origin: object,
+        domain: WithGeometry,
+        codomain: WithGeometry,
+        sources: Sequence[Expr | Form],
     ) -> None:
         self.origin, self.domain, self.codomain, self.sources = origin, domain, codomain, sources
         self.adjoint = False
@@ -298,7 +304,9 @@ class Action(Link):
         self,
         origin: object,
         spaces: tuple[WithGeometry, WithGeometry],
-        functions: tuple[Callable[[fd.Function], Any], Callable[[fd.Function], Any]],
+        functions: tuple[
+            Callable[[fd.Function], fd.Function], Callable[[fd.Function], fd.Function]
+        ],
         hermitian: bool,
         positive: bool,
     ) -> None:
@@ -332,7 +340,7 @@ class Action(Link):
         run.solves += block.shape[1] * (1 if COMPLEX or np.isrealobj(block) else 2)
         return Fields.of(self.codomain, run.call(on_block, block, self.domain.comm))
 
-    def _checked(self, result: Any) -> Array:
+    def _checked(self, result: fd.Function) -> Array:
         if not isinstance(result, fd.Function):
             raise InputTypeError(
                 f"The CallableOperator's function returned {type(result).__name__}. Return a "

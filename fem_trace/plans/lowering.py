@@ -19,7 +19,7 @@ from fem_trace.plans.links import Action, Filter, Integral, Matrix, Rational, So
 from fem_trace.plans.plan import Plan
 from fem_trace.spaces.pointwise import Pointwise
 
-__all__ = ["Operator", "SolutionOperator", "lower"]
+__all__ = ["Operator", "SolutionOperator", "lower"]  # With the kinds that have a rule below.
 
 
 @lower.register

@@ -111,7 +111,10 @@ class Plan(Link):
 
     @property
     def accuracy(self) -> float:
-        return max(sum(link.accuracy for link in self.leaves()), 1e-14)
+        links = [link for chain in self.chains for link in chain.links]
+        uses = Counter(id(link.origin or link) for link in links)
+        once = {id(link.origin or link): link for link in links}
+        return max(sum(uses[key] * link.accuracy for key, link in once.items()), 1e-14)
 
     @property
     def unknowns(self) -> int:

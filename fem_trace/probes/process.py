@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
 from firedrake import MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.checks import whole_number
-from fem_trace.core.errors import InputError, InputTypeError, warn
+from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.core.quasimatrix import Array, Quasimatrix, blocks
+from fem_trace.core.resolution import warn_unresolved
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.plans.lowering import Multiplication
 from fem_trace.runtime.events import event
@@ -114,7 +116,7 @@ def _smoothing_of(process: Process, V: WithGeometry) -> Smoothing:
 def warn_if_unresolved(process: Process, V: WithGeometry) -> None:
     length = _smoothing_of(process, V).length
     if length and length < (spacing := node_spacing(V)):
-        warn(
+        warn_unresolved(
             f"The mesh cannot resolve the length scale {length:.3g}: its nodes are about "
             f"{spacing:.3g} apart, so the probes are nearly white noise. Refine the mesh, "
             "or lengthen the scale."
@@ -156,7 +158,7 @@ def checked_length(length: float, mesh: MeshGeometry) -> float:
     return length
 
 
-class Samples(Sequence[Any]):
+class Samples(Sequence[fd.Function]):
     """A quasimatrix whose items are Functions."""
 
     def __init__(self, V: WithGeometry, block: Quasimatrix) -> None:
@@ -165,7 +167,7 @@ class Samples(Sequence[Any]):
     def __len__(self) -> int:
         return len(self._block)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> fd.Function | Samples:
         if isinstance(index, slice):
             return Samples(self._V, self._block[index])
         return to_function(self._V, self._block.array[:, index])
@@ -202,7 +204,7 @@ class MeshSampler:
         return Quadrature(V, degree, weight)
 
     @cached_property
-    def _points(self) -> tuple[Any, Array]:
+    def _points(self) -> tuple[slice | Array, Array]:
         """The points that need noise, and its standard deviation there. Smoothing needs all."""
         weight = self._weight if self.is_white else ONE
         weights = self._rule.weights(Weight(cells=weight.cells))

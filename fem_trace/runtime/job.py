@@ -44,7 +44,8 @@ class Job(Monitor):
     def with_copies(self, copies: Team) -> Job:
         """The same job, whose `map` also shares items among these groups of the mesh's ranks."""
         job = copy.copy(self)
-        job.copies, job.groups = copies, self.team.across.size * copies.across.size
+        across = self.team.across  # Its groups may differ in their free memory.
+        job.copies, job.groups = copies, across.size * across.allreduce(copies.across.size, op=min)
         return job
 
     def part(self, name: str) -> Job:
@@ -53,7 +54,7 @@ class Job(Monitor):
         return part
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        shares = [items[part] for part in blocks(len(items), self.copies.across.size)]
+        shares = [items[part] for part in blocks(len(items), self.groups // self.team.across.size)]
         results = self.team.map(lambda share: self.copies.map(function, share), shares)
         return [result for share in results for result in share]
 

@@ -8,15 +8,20 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-_GROUPS = Path("/sys/fs/cgroup")
+# The file with the limit and the figure for what is in use, in Linux's two versions of them.
+_CONTROL_GROUPS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text().splitlines()
+    except OSError:
+        return []
 
 
 def _numbers(path: Path) -> dict[str, int]:
     """The lines "name number" of a file, or a number alone under the name ""."""
-    try:
-        lines = [["", *line.split()] for line in path.read_text().splitlines()]
-    except OSError:
-        return {}
+    lines = [["", *line.split()] for line in _lines(path)]
     pairs = ((words[:2] if len(words) == 2 else words[1:3]) for words in lines if len(words) > 1)
     return {name.rstrip(":"): int(value) for name, value in pairs if value.isdigit()}
 
@@ -25,13 +30,15 @@ def _limits() -> list[tuple[int, int]]:
     """The (size, free part) of the node's memory, and of what a container or a scheduler allows."""
     size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     found = [(size, 1024 * _numbers(Path("/proc/meminfo")).get("MemAvailable", size // 1024))]
-    try:
-        group = _GROUPS / Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip()
-    except OSError:
-        return found
-    for folder in (group, *group.parents):
-        if limit := _numbers(folder / "memory.max").get(""):
-            found.append((limit, limit - _numbers(folder / "memory.stat").get("anon", 0)))
+    for _, controllers, place in (line.split(":", 2) for line in _lines(Path("/proc/self/cgroup"))):
+        if controllers in _CONTROL_GROUPS:
+            group, (limit, used) = (
+                Path(f"/sys/fs/cgroup/{controllers}{place}"),
+                _CONTROL_GROUPS[controllers],
+            )
+            for folder in (group, *group.parents):
+                if size := _numbers(folder / limit).get("", 0):
+                    found.append((size, size - _numbers(folder / "memory.stat").get(used, 0)))
     return found
 
 

@@ -24,15 +24,15 @@ _SMALL = 2**28  # Bytes that are not worth asking about.
 
 
 class FactorSize(NamedTuple):
-    """The numbers in a factor, and the operations that make it."""
+    """The numbers in a factor, the operations that make it, and the memory for each number."""
 
     entries: float
     flops: float
+    room: float = 1.7 * SCALAR.itemsize  # With MUMPS' work space.
 
     @property
     def bytes(self) -> float:
-        """With MUMPS' work space."""
-        return 1.7 * SCALAR.itemsize * self.entries
+        return self.room * self.entries
 
     @classmethod
     def guess(cls, matrix: PETSc.Mat, dimension: int, symmetric: bool) -> FactorSize:
@@ -58,10 +58,13 @@ def expected_size(
     if size.bytes < _FOR_COPIES * comm.size * memory.share(comm, free=True, crowded=True):
         return size
     # With one megabyte to work in, MUMPS stops after its analysis.
-    backend = MatrixBackend(matrix, {**parameters, "mat_mumps_icntl_23": 1}, None)
+    starved = {**parameters, "mat_mumps_icntl_23": 1, "mat_mumps_icntl_14": 5}
+    backend = MatrixBackend(matrix, starved, None)
     with suppress(SolveError):
         backend.set_up()
-    size = FactorSize.analysed(backend.factor)
+    factor = backend.ksp.getPC().getFactorMatrix()
+    size = FactorSize.analysed(factor)
+    size = size._replace(room=1e6 * factor.getMumpsInfog(17) / size.entries)
     backend.ksp.destroy()
     return size
 

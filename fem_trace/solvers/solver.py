@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -199,7 +200,7 @@ class Solver:
             load = load.copy(order="F")
             load[constrained] = 0
 
-        def through(solve: Any, block: Array) -> Array:
+        def through(solve: Callable[[Array], Array], block: Array) -> Array:
             if self.exact:
                 return self._system.doubling.solve(solve, block, self.real)
             # Absolute thresholds and single precision must not meet the units of the problem.

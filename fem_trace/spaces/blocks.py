@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -18,7 +17,10 @@ from fem_trace.spaces.scalars import COMPLEX, SCALAR, in_parts, require_complex
 
 
 def through_dense(
-    action: Callable[[Any, Any], Any], matrix: PETSc.Mat, block: Array, transposed: bool = False
+    action: Callable[[PETSc.Mat, PETSc.Mat], object],
+    matrix: PETSc.Mat,
+    block: Array,
+    transposed: bool = False,
 ) -> Array:
     """X from action(B, X), on dense matrices laid out as in X = matrix · B, or matrixᵀ · B."""
     block, (rows, columns) = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -13,6 +13,7 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.core.quasimatrix import Array
@@ -91,7 +92,9 @@ def mesh_of(V: WithGeometry) -> fd.MeshGeometry:
     return V.subspaces[0].mesh()
 
 
-def cached(V: WithGeometry, key: Any, sources: tuple[Any, ...], compute: Callable[[], T]) -> T:
+def cached(
+    V: WithGeometry, key: Hashable, sources: tuple[Expr, ...], compute: Callable[[], T]
+) -> T:
     """A value that operators on V share, while the mesh and the UFL `sources` stay as they are.
 
     The cache lives and dies with V, and keeps the most recent few.

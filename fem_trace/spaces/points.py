@@ -20,6 +20,7 @@ from fem_trace.spaces.watch import Watched
 MAX_POINTS = 1_000_000
 # In cell widths. Firedrake alone would extrapolate to half a cell beyond the mesh.
 _OUTSIDE = 1e-4
+_OFF_SURFACE = 0.2  # A point on a curved surface lies off its flat cells.
 
 
 class Evaluation:
@@ -77,6 +78,14 @@ class Evaluation:
         )
         inside = fd.Function(fd.FunctionSpace(cloud, "DG", 0))
         inside.dat.data_wo[:] = [cell.contains_point(place, _OUTSIDE) for place in places]
+        mesh = self._mesh
+        if mesh.topological_dimension < mesh.geometric_dimension:
+            size = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension)
+            fields = fd.as_vector([size, *fd.SpatialCoordinate(mesh)])
+            space = fd.VectorFunctionSpace(cloud, "DG", 0, dim=len(fields))
+            table = fd.Function(space).interpolate(fields).dat.data_ro.real
+            gaps = np.linalg.norm(table[:, 1:] - cloud.coordinates.dat.data_ro.real, axis=1)
+            inside.dat.data[:] *= gaps <= _OFF_SURFACE * table[:, 0]
         found = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0)).interpolate(inside)
         lost = self._mesh.comm.bcast(np.flatnonzero(found.dat.data_ro.real < 0.5))
         if len(lost):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from numbers import Number
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +21,9 @@ from fem_trace.spaces.watch import Watched
 from fem_trace.spaces.weights import Weight
 
 
-def coefficient(name: str, value: Any, mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
+def coefficient(
+    name: str, value: complex | ufl.core.expr.Expr, mesh: fd.MeshGeometry
+) -> ufl.core.expr.Expr:
     """A number or a UFL expression on `mesh`, in a shape that cannot vanish from a form."""
     if isinstance(value, Number) and not isinstance(value, bool):
         number = complex(value)  # type: ignore[call-overload]

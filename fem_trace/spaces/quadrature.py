@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import finat.ufl
 import firedrake as fd
@@ -53,7 +52,7 @@ class Transfer:
         form = integrand * rule.measure(weight)
         self._assembler, self._real = get_assembler(form), not weight.factors
 
-    def column(self, values: Array, nodes: Any = slice(None)) -> Array:
+    def column(self, values: Array, nodes: slice | Array = slice(None)) -> Array:
         """The load of a field with these values at some nodes, which must always be the same."""
 
         def write(part: Array) -> None:

@@ -72,13 +72,13 @@ def in_parts(function: Callable[[Array], Array], block: Array, real: bool = True
 class Pair:
     """real + i · imag, for UFL expressions or forms on either build."""
 
-    real: Any
-    imag: Any = 0
+    real: Expr | ufl.Form
+    imag: Expr | ufl.Form = 0
 
     def __add__(self, other: Pair) -> Pair:
         return Pair(self.real + other.real, self.imag + other.imag)
 
-    def __mul__(self, other: Any) -> Pair:
+    def __mul__(self, other: Pair | Expr) -> Pair:
         if not isinstance(other, Pair):
             return Pair(self.real * other, self.imag * other)
         a, b, c, d = self.real, self.imag, other.real, other.imag

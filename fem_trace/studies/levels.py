@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -22,6 +22,8 @@ from fem_trace.spaces.watch import Snapshot
 
 MAX_LEVELS = 32
 
+MeshesOrDegrees: TypeAlias = Iterable[fd.MeshGeometry] | Iterable[int]
+
 
 class Levels:
     """Meshes or degrees from coarse to fine.
@@ -34,13 +36,16 @@ class Levels:
         What `sizes` are.
     """
 
-    def __init__(self, build: Callable[[Any], Operator], items: Any, least: int) -> None:
+    def __init__(
+        self, build: Callable[[Any], Operator], items: MeshesOrDegrees, least: int
+    ) -> None:
         if not callable(build) or isinstance(build, Operator):
             raise InputTypeError(
                 "build must be a function that takes a mesh and returns an operator."
             )
         listed = isinstance(items, Iterable) and not isinstance(items, fd.MeshGeometry | str)
-        self._build, self._items = build, list(items) if listed else [items]
+        self._build = build
+        self._items: list[Any] = list(items) if listed else [items]
         self._operators: dict[int, Operator] = {}
         self._unknowns = 0
         if all(isinstance(item, Integral) and int(item) > 0 for item in self._items):

@@ -17,13 +17,15 @@ from fem_trace.operators.base import Operator
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.sharing import Shared
 from fem_trace.studies.coupling import Coupling
-from fem_trace.studies.levels import Level, Levels
+from fem_trace.studies.levels import Level, Levels, MeshesOrDegrees
 
 # The first products of each term, which measure its cost and its variance.
 _PILOT = 16
 
 
-def multilevel_trace(build: Callable[[Any], Operator], hierarchy: Any, **options: Any) -> Estimate:
+def multilevel_trace(
+    build: Callable[[Any], Operator], hierarchy: MeshesOrDegrees, **options: Any
+) -> Estimate:
     """The trace on the finest mesh, with most of the work done on coarser ones.
 
     It is the trace on the coarsest mesh plus the differences from each mesh to the next. Products
@@ -108,9 +110,9 @@ def _start(terms: list[_Term], levels: Levels, request: Request, job: Job) -> No
         part = job.part(f"level {level}")
         with on_level(level == len(levels) - 1, choices):
             fine = request.bind(levels.operator(level, job.team.world), part, cut=False)
+            request.warn_if_unresolved(fine.V)
         for earlier in held:
             earlier.require_unchanged()
-        request.warn_if_unresolved(fine.V)
         request.claim(fine, part)
         held.append(Level(fine))
         costs = [item.bound.plan.unknowns for item in reversed(held)]

@@ -20,7 +20,7 @@ from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.studies.coupling import Coupling
 from fem_trace.studies.extrapolation import extrapolate
-from fem_trace.studies.levels import Level, Levels
+from fem_trace.studies.levels import Level, Levels, MeshesOrDegrees
 from fem_trace.studies.result import ConvergenceStudy
 
 # An order needs each difference to this accuracy, which is worth this many products.
@@ -28,7 +28,7 @@ _DIFFERENCE_RTOL, _DIFFERENCE_CAP = 0.02, 240
 
 
 def convergence_study(
-    build: Callable[[Any], Operator], meshes: Any, **options: Any
+    build: Callable[[Any], Operator], meshes: MeshesOrDegrees, **options: Any
 ) -> ConvergenceStudy:
     """The trace under refinement, its observed order and its extrapolated limit.
 
@@ -60,7 +60,7 @@ def convergence_study(
 
 
 def run_study(
-    operator: Callable[[int, Any], Operator],
+    operator: Callable[[int, MPI.Intracomm], Operator],
     parameter: str,
     sizes: Sequence[float],
     comm: MPI.Intracomm,

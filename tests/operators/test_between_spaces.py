@@ -157,6 +157,14 @@ def test_values_come_in_the_order_of_the_points_and_follow_the_mesh():
         ft.PointEvaluation(W, [(-0.01, 1)])
 
 
+def test_points_on_a_surface():
+    V = FunctionSpace(UnitIcosahedralSphereMesh(2), "CG", 1)
+    height = Function(V).interpolate(SpatialCoordinate(V.mesh())[2])
+    assert ft.PointEvaluation(V, (0.6, 0, 0.8))(height).dat.data_ro == pytest.approx(0.8, abs=0.02)
+    with pytest.raises(ft.TraceError, match="outside the mesh"):
+        ft.PointEvaluation(V, (0, 0, 0.9))
+
+
 def density_weighted(comm=COMM_WORLD):
     V = square(6, comm=comm)
     density = 1 + 30 * SpatialCoordinate(V.mesh())[0] ** 2
