@@ -12,6 +12,8 @@ import numpy as np
 
 from fem_trace.core.errors import SingularError
 from fem_trace.core.estimate import Estimate
+from fem_trace.core.qr import qr
+from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.determinants import Slopes, rounding_noise
 from fem_trace.plans.links import Solve
 from fem_trace.plans.plan import Chain
@@ -21,6 +23,7 @@ from fem_trace.solvers.cycle import BlockPencil, Step, is_symmetric
 from fem_trace.solvers.determinant import Determinant
 from fem_trace.solvers.sizing import FactorSize
 from fem_trace.spaces.blocks import column_norms, sizes_of_columns
+from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.scalars import COMPLEX
 
 _PILOT = 2 if COMPLEX else 4  # A complex probe is worth two real ones.
@@ -36,7 +39,9 @@ class CycleTrace:
     def __init__(self, chain: Chain, steps: Sequence[Step]) -> None:
         self._steps, self._pencil = steps, steps[0].solver.pencil
         own = Chain(1.0, chain.links)
-        self._positive = _is_a_square(own) or own.positive
+        # What is projected out is in the block matrix, and may be negative.
+        whole = not any(step.solver.nullity for step in steps)
+        self._positive = whole and (_is_a_square(own) or own.positive)
         self._real = self._positive or own.mirrored or all(link.real for link in own.links)
         # Whether the solves' own determinants multiply to a real number.
         kinds = Counter((id(step.solver), step.adjoint) for step in steps if not step.solver.real)
@@ -72,20 +77,60 @@ class CycleTrace:
         """The trace, with a bound on its error as `stderr`. It aims at `tolerance(value)`."""
         rough, spread = self._pilot()
         rough = rough.real if self._real else rough
+        change, doubt, products = self._null_spaces(spread)
         value, error = rough, 10 * spread
         # Without pivoting a saddle point has no factor. The sample alone is then what is known.
         with suppress(SingularError):
             if size := max(abs(rough), spread) if self._positive else abs(rough) + 2 * spread:
                 value, bound = self._from_determinants(size, 0.8 * tolerance(rough), job)
-                if bound > max(tolerance(value), 1e-9 * abs(value)):  # The sample has misled.
+                wanted = tolerance(value + change)
+                if bound > max(wanted, 1e-9 * abs(value)):  # The sample has misled.
                     size = abs(value) + bound if self._positive else size
-                    again = self._from_determinants(size, tolerance(value) / 2, job.part("again"))
+                    again = self._from_determinants(size, wanted / 2, job.part("again"))
                     value, bound = min((value, bound), again, key=lambda pair: pair[1])
                 # The sample is crude, but owes nothing to the determinants.
                 error = max(bound, abs(value - rough) - error)
-        error += abs(value) * sum(step.solver.accuracy for step in self._steps)
-        solves = _PILOT * len(self._steps)
-        return Estimate(value.real if self._real else complex(value), float(error), solves=solves)
+        error += doubt + abs(value) * self._accuracy
+        value, solves = complex(value + change), (_PILOT + products) * len(self._steps)
+        return Estimate(value.real if self._real else value, float(error), solves=solves)
+
+    @property
+    def _accuracy(self) -> float:
+        return sum(step.solver.accuracy for step in self._steps)
+
+    def _round(self, block: Array, projected: bool = False) -> Array:
+        """A block once round the cycle. It lies where the first product reads, scaled as in L²."""
+        scales = self._scales
+        block = np.divide(block, scales, np.zeros_like(block), where=scales > 0)
+        for step in self._steps:
+            block = step(block, projected)
+        return scales * block
+
+    @cached_property
+    def _scales(self) -> Array:
+        return np.sqrt(sizes_of_columns(self._steps[0].matrix))[:, None]
+
+    def _null_spaces(self, spread: float) -> tuple[complex, float, int]:
+        """What projecting them out adds to the trace, its error, and the products that it takes.
+
+        Each projection changes the cycle by a low rank, so a few products find all of the change.
+        """
+        if not (rank := 2 * sum(step.solver.nullity for step in self._steps)):
+            return 0.0, 0.0, 0
+        space, rng = (
+            L2.plain(self._steps[-1].solver.pencil.V),
+            np.random.default_rng(self._pencil.comm.rank),
+        )
+
+        def change(block: Array) -> Quasimatrix:
+            return Quasimatrix(space, self._round(block, True) - self._round(block))
+
+        basis = qr(change(rng.standard_normal((rank + 4, len(space.rows))).T))[0]
+        if not len(basis):
+            return 0.0, 0.0, 2 * (rank + 4)
+        core = basis.inner(change(basis.array))
+        doubt = 10 * rank * self._accuracy * (spread + np.linalg.norm(core))
+        return np.trace(core), float(doubt), 2 * (rank + 4 + len(basis))
 
     def _from_determinants(self, size: float, tolerance: float, job: Job) -> tuple[complex, float]:
         pencil = BlockPencil(self._steps, size)
@@ -128,20 +173,11 @@ class CycleTrace:
         return value * float(state["size"]), error * float(state["size"])
 
     def _pilot(self) -> tuple[complex, float]:
-        """Hutchinson's estimate from a few fixed probes, and the Frobenius norm that is its error.
-
-        The probes lie where the first product reads, scaled as in L².
-        """
-        comm, first = self._pencil.comm, self._steps[0].matrix
-        scales = np.sqrt(sizes_of_columns(first))[:, None]
-        noise = np.random.default_rng(comm.rank).standard_normal(
-            (_PILOT, len(scales) * (1 + COMPLEX))
-        )
+        """Hutchinson's estimate from a few fixed probes, and the Frobenius norm, its error."""
+        comm, rows = self._pencil.comm, len(self._scales)
+        noise = np.random.default_rng(comm.rank).standard_normal((_PILOT, rows * (1 + COMPLEX)))
         probes = (noise.view(complex) / math.sqrt(2) if COMPLEX else noise).T
-        block = np.divide(probes, scales, np.zeros_like(probes), where=scales > 0)
-        for step in self._steps:
-            block = step(block)
-        block = scales * block
+        block = self._round(probes)
         spread = np.hypot.reduce(column_norms(comm, block)) / math.sqrt(_PILOT)
         return complex(comm.allreduce(np.sum(probes.conj() * block)) / _PILOT), float(spread)
 

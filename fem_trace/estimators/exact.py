@@ -19,7 +19,7 @@ def require_small(unknowns: int) -> None:
         raise InputError(
             f"method='exact' would take one product for each of {unknowns:,} unknowns, and the "
             f"limit is {MAX_UNKNOWNS:,}. Determinants would need one to four direct solves a term, "
-            "with no null space, filter or callable among them, and room in memory. Use "
+            "with no filter or callable among them, and room in memory. Use "
             "method='auto' with rtol=, or a coarser mesh."
         )
 

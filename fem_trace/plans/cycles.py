@@ -9,7 +9,7 @@ from fem_trace.plans.ends import multiplied_out
 from fem_trace.plans.links import Matrix, Solve, Weighting
 from fem_trace.plans.plan import Chain, Plan
 from fem_trace.solvers.cycle import Step
-from fem_trace.solvers.determinant import has_determinant
+from fem_trace.solvers.determinant import may_factorize
 from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.l2 import L2, is_points
 from fem_trace.spaces.weights import ONE, Weight
@@ -39,7 +39,7 @@ def steps_of(chain: Chain) -> list[Step] | None:
         return None
     if not all(isinstance(link, Solve | Matrix | Weighting) for link in chain.links):
         return None
-    if not all(has_determinant(link.origin.pencil()) for link in solves):
+    if not all(may_factorize(link.origin.pencil()) for link in solves):
         return None
     first = chain.links.index(solves[0])
     walk = _Walk()
@@ -52,8 +52,9 @@ def steps_of(chain: Chain) -> list[Step] | None:
             walk.multiply(link.matrix.as_matrix(link.adjoint))
         elif isinstance(link, Solve):
             walk.steps.append(Step(walk.load(link.domain), link.solver(), link.adjoint))
-    steps = walk.steps
-    return steps if len(steps) <= MAX_SOLVES and all(s.solver.direct for s in steps) else None
+    solvers = [step.solver for step in walk.steps]
+    usable = all(solver.exact if solver.nullity else solver.direct for solver in solvers)
+    return walk.steps if usable and len(solvers) <= MAX_SOLVES else None
 
 
 class _Walk:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -77,7 +77,7 @@ def _side_channel(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A duplicate of `comm`, whose messages no collective call of the user's can match."""
     if comm.Get_attr(_side_key()) is None:
         comm.Set_attr(_side_key(), comm.Dup())
-    return comm.Get_attr(_side_key())
+    return cast(MPI.Intracomm, comm.Get_attr(_side_key()))
 
 
 def _describe(error: Exception, name: str, comm: MPI.Intracomm) -> tuple[type, str]:

@@ -53,7 +53,8 @@ class Team:
         """Consecutive ranks as groups. Their communicators live as long as `world`."""
         team = cls(world)
         if groups > 1:
-            if (splits := world.Get_attr(_splits_key())) is None:
+            splits: Any = world.Get_attr(_splits_key())
+            if splits is None:
                 world.Set_attr(_splits_key(), splits := {})
             if groups not in splits:
                 group, place = divmod(world.rank, world.size // groups)

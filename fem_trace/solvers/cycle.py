@@ -28,8 +28,12 @@ class Step(NamedTuple):
     solver: Solver
     adjoint: bool
 
-    def __call__(self, block: Array) -> Array:
-        return self.solver.solve(multiply(self.matrix, block, real=False), self.adjoint)
+    def __call__(self, block: Array, projected: bool) -> Array:
+        """Unless `projected`, a null space is left in, as it is in the block matrix."""
+        solve = (
+            self.solver.solve if projected or not self.solver.nullity else self.solver.unprojected
+        )
+        return solve(multiply(self.matrix, block, real=False), self.adjoint)
 
 
 class BlockPencil:
@@ -48,7 +52,7 @@ class BlockPencil:
         self._steps, self.comm = steps, steps[0].solver.pencil.comm
         self._edges = np.array([step.matrix.getOwnershipRanges() for step in steps])
         self.unknowns = int(self._edges[:, -1].sum())
-        diagonal = [step.solver.pencil.rows(step.solver.z, step.adjoint) for step in steps]
+        diagonal = [step.solver.rows(step.adjoint) for step in steps]
         couplings = [self._coupling(index) for index in range(len(steps))]
         strengths = [self._against(b, a) for a, b in zip(diagonal, couplings, strict=True)]
         self.symmetric = is_symmetric(steps)

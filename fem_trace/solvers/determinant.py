@@ -18,11 +18,15 @@ from fem_trace.spaces.scalars import COMPLEX
 _HARMLESS = [f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 13, 14, 16, 23, 28, 29)]
 
 
-def has_determinant(pencil: Pencil) -> bool:
+def may_factorize(pencil: Pencil) -> bool:
     """Whether the user's options allow a factorization, and MUMPS is there to make it."""
-    problem = pencil.problem
-    given = settings.given_parameters(problem.parameters, problem.prefix)
-    return settings.has_mumps() and settings.is_direct(given) and problem.nullspace is None
+    given = settings.given_parameters(pencil.problem.parameters, pencil.problem.prefix)
+    return settings.has_mumps() and settings.is_direct(given)
+
+
+def has_determinant(pencil: Pencil) -> bool:
+    """Whether det(A − zM) can be found, and holds just the eigenvalues that are wanted."""
+    return may_factorize(pencil) and pencil.problem.nullspace is None
 
 
 class Determinant:

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array, unit_columns
@@ -158,7 +159,7 @@ class Solver:
             space = self._null.space
             pinned = np.concatenate(space.comm.allgather(space.rows.start + self._pins))
             units = np.hstack([unit_columns(space, range(row, row + 1)) for row in pinned])
-            self._left_null = Complement(space, self._solve(units, adjoint=True))
+            self._left_null = Complement(space, self.unprojected(units, adjoint=True))
         self._measure()
 
     def set_tolerance(self, rtol: float) -> None:
@@ -191,10 +192,11 @@ class Solver:
     def once(self, load: Array, adjoint: bool = False) -> Array:
         """`solve` without refinement."""
         first, last = (self._null, self._left_null) if adjoint else (self._left_null, self._null)
-        result = self._solve(first.of_loads(load) if first else load, adjoint)
+        result = self.unprojected(first.of_loads(load) if first else load, adjoint)
         return last.of_functions(result) if last else result
 
-    def _solve(self, load: Array, adjoint: bool = False) -> Array:
+    def unprojected(self, load: Array, adjoint: bool = False) -> Array:
+        """`once` with the matrix of `rows`, and no regard for a null space."""
         constrained, forward = self.pencil.constrained, self._backends[0]
         if anywhere(self.pencil.comm, load[constrained].any()):
             load = load.copy(order="F")
@@ -217,6 +219,19 @@ class Solver:
         result = through(solve, load.conj())
         return np.conjugate(result, out=result)
 
+    def rows(self, adjoint: bool) -> sparse.csr_array:
+        """This rank's rows of the regular matrix that it solves with, or of its adjoint."""
+        rows = self.pencil.rows(self.z, adjoint)
+        if not self._singular:
+            return rows
+        places = (self._pins, self.pencil.parts[0].getOwnershipRange()[0] + self._pins)
+        return rows + sparse.csr_array((self._pin_sizes, places), rows.shape)
+
+    @property
+    def nullity(self) -> int:
+        """How many functions it projects out."""
+        return len(self._null.basis) if self._null else 0
+
     def _pin(self) -> None:
         """Add to the diagonal at a few unknowns. A compatible load then has the same solution."""
         assert self._null is not None
@@ -224,9 +239,9 @@ class Solver:
         matrix, copies = self._system.matrix, self._system.doubling.determinant_power
         # Each row's own size keeps the matrix well scaled, in any units.
         sizes = np.abs(self.pencil.times(self.pencil.random(4), self.z)).max(axis=1)
-        extra = matrix.createVecLeft()
+        self._pin_sizes, extra = sizes[self._pins], matrix.createVecLeft()
         for copy in range(copies):
-            extra.array[copies * self._pins + copy] = (-1) ** copy * sizes[self._pins]
+            extra.array[copies * self._pins + copy] = (-1) ** copy * self._pin_sizes
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
 

@@ -107,6 +107,25 @@ def test_sums_sensors_mixed_spaces_and_mass_solves():
     check(ft.trace(D.H @ P.H @ P @ D, method="exact"), summed)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("drift", [0, 3])
+def test_null_spaces(drift):
+    def form(comm):
+        V = square(5, comm=comm)
+        return V, stiffness(V) + Constant(drift) * inner(
+            TrialFunction(V).dx(0), TestFunction(V)
+        ) * dx
+
+    V, a = form(COMM_SELF)
+    root = np.linalg.inv(np.linalg.cholesky(mass(V)))
+    K = np.linalg.pinv(root @ dense(a) @ root.T, 1e-11)
+    G = ft.SolutionOperator(
+        form(COMM_WORLD)[1], nullspace=VectorSpaceBasis(constant=True, comm=COMM_WORLD)
+    )
+    for F, matrix in ((G, K), (G @ G, K @ K), (G.H @ G, K.conj().T @ K)):
+        check(ft.trace(F, method="exact"), np.trace(matrix))
+
+
 @pytest.mark.parametrize("screening", [100, 625, 1400])
 def test_a_trace_that_is_small_by_screening(screening):
     V = square(10)
