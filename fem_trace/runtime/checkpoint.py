@@ -83,6 +83,8 @@ class Checkpoint:
                     if not cleanup.enter_context(locked(self.path)):
                         self._draft = f".{self._run}.part"
                 except BlockingIOError:
+                    if self.path.exists():  # Waiting would not help a run that cannot use it.
+                        self._read_header(whole=False)
                     raise self._in_use() from None
                 if self.path.exists():
                     header = self._read_header()
@@ -127,7 +129,7 @@ class Checkpoint:
                 raise self._in_use()
             yield file
 
-    def _read_header(self) -> tuple[int, list[str]]:
+    def _read_header(self, whole: bool = True) -> tuple[int, list[str]]:
         with self._reading() as file:
             if file.attrs["format"] != FORMAT.encode():
                 raise ValueError("it has another format")
@@ -139,7 +141,8 @@ class Checkpoint:
                     f"is for another rank layout: its mesh was on {header['ranks']} ranks, and "
                     f"this one is on {self._team.comm.size}"
                 )
-            for index in range(len(header["names"])):  # Find any damage before work is done.
+            # Find any damage before work is done.
+            for index in range(len(header["names"]) if whole else 0):
                 for rank in range(header["ranks"]):
                     self._read(file, index, rank)
             self._last_run = header.get("run")
