@@ -155,10 +155,10 @@ def test_the_mean_field_intensity_takes_determinants_when_the_tolerance_is_tight
 def test_auto_samples_what_would_not_fit_or_is_not_factorized(monkeypatch):
     V, multigrid = square(10), {"ksp_type": "cg", "pc_type": "gamg"}
     G, iterative = laplace_inverse(V), laplace_inverse(V, solver_parameters=multigrid)
-    assert ft.trace(G**4, rtol=1e-6).method == "exact"
+    assert ft.trace(G**2, rtol=1e-5).method == "exact"
     assert ft.trace(iterative**4, rtol=1e-5).method == "xnystrace"
     monkeypatch.setattr("fem_trace.solvers.sizing.FactorSize.analysed", lambda factor: HUGE)
-    assert ft.trace(G**4, rtol=1e-6).method == "xnystrace"
+    assert ft.trace(G**2, rtol=1e-5).method == "xnystrace"
 
 
 def test_a_factorization_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
