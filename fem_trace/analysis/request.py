@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from fem_trace.analysis.formulas import exact_formula
 from fem_trace.core.errors import InputTypeError, warn
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.operator import BlockOperator, Sampler
+from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.base import Estimator
 from fem_trace.estimators.exact import require_small
 from fem_trace.estimators.options import Options, choose_method, has_own_sketch
@@ -46,6 +48,7 @@ class Request:
     options: Options
     probes: Process | None = None
     sketch: Process | None = None
+    function: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:
         require_process("probes", self.probes)

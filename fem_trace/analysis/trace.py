@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from firedrake import Ensemble
 
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate
+from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import PathLike
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.run import warn_of
@@ -19,6 +21,7 @@ from fem_trace.runtime.job import start_job
 def trace(
     F: Operator,
     *,
+    function: Callable[[Array], Array] | None = None,
     products: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -38,6 +41,9 @@ def trace(
     ----------
     F : Operator
         The operator.
+    function : callable, optional
+        An f on NumPy arrays with f(0) = 0, such as ``np.log1p``. The result is then tr f(F), for
+        a Hermitian F.
     products : int, optional
         Alone, a fixed budget. With a tolerance, the cap, which is otherwise 100,000.
     rtol, atol : float, optional
@@ -75,7 +81,8 @@ def trace(
         If the tolerance is not met, or the smoothing bias exceeds the sampling error.
     """
     V = require_square(F, "A trace").V
-    request = Request(Options(products, rtol, atol, confidence, method, max_sketch), probes, sketch)
+    options = Options(products, rtol, atol, confidence, method, max_sketch)
+    request = Request(options, probes, sketch, function)
     with start_job(V.comm, "trace", seed, ensemble, checkpoint, progress) as job:
         request.warn_if_unresolved(V)
         estimate = request.estimate(request.bind(F, job), job)

@@ -19,7 +19,7 @@ def leave_one_out_mean(single: Array, double: Array) -> Mean:
 
     The term is noisy when the sketch is about as large as the rank, so the variance is kept
     above a tenth of its Cauchy–Schwarz bound. That fraction, the cap and the degrees of freedom
-    are set by benchmarks/calibration.py.
+    are set by benchmarks/calibration.
     """
     count = len(single)
     value = single.mean()

@@ -58,5 +58,8 @@ class SpectralFilter(Operator):
         window = f", energy={self._energy!r}, sigma={self._sigma!r}, order={self._order}"
         return window + ", mass" * bool(self._inverses.problem.mass)
 
-    def _window(self) -> tuple[float, float]:
-        return real_number("energy", self._energy()), real_number("sigma", self._sigma(), 0)
+    def _window(self) -> tuple[Scalar, Scalar]:
+        """The energy and the width, once their present values have been checked."""
+        real_number("energy", self._energy())
+        real_number("sigma", self._sigma(), 0)
+        return self._energy, self._sigma

@@ -84,7 +84,7 @@ def by_its_mass(plan: Plan) -> Bound | None:
     last = plan.chains[0].links[-1]
     if not isinstance(last, Matrix) or any(c.links[-1].key != last.key for c in plan.chains):
         return None
-    core = plan.with_chains([Chain(number, links[:-1]) for number, links in plan.chains])
+    core = plan.with_chains([chain._replace(links=chain.links[:-1]) for chain in plan.chains])
     if not (last.positive and core.hermitian):
         return None
     return Bound(core, on=last.matrix.space, loaded=True)

@@ -40,7 +40,7 @@ def split_terms(chains: Sequence[Chain]) -> list[Term]:
     """Some chains, multiplied out only as far as exposes their outer weights."""
     terms = []
     for chain in chains:
-        number, links = chain
+        number, links, _ = chain
         inner = [index for index, link in enumerate(links) if not isinstance(link, Weighting)]
         first, last = (inner[0], inner[-1]) if inner else (len(links), len(links) - 1)
         ends = ((first, 0), (last, -1)) if inner else ()
@@ -56,7 +56,10 @@ def multiplied_out(chain: Chain, index: int) -> list[Chain]:
     """One chain for each term of the sum that is link `index`."""
     before, inner, after = chain.links[:index], chain.links[index], chain.links[index + 1 :]
     assert isinstance(inner, Plan)
-    return [Chain(own, before + links + after).times(chain.number) for own, links in inner.chains]
+    return [
+        term._replace(links=before + term.links + after).times(chain.number, chain.factors)
+        for term in inner.chains
+    ]
 
 
 def vanishes(plan: Plan) -> bool:

@@ -27,6 +27,7 @@ from fem_trace.spaces.blocks import by_columns, set_values, values_of
 from fem_trace.spaces.forms import Assembly
 from fem_trace.spaces.kernel import Kernel
 from fem_trace.spaces.l2 import require_same_space
+from fem_trace.spaces.numbers import Scalar
 from fem_trace.spaces.points import Evaluation
 from fem_trace.spaces.pointwise import Pointwise
 from fem_trace.spaces.scalars import COMPLEX, in_parts
@@ -164,14 +165,21 @@ class Matrix(Link):
 
 
 class Rational(Link):
-    """A rational function of the operator of a form, from loads to coefficients."""
+    """A rational function of the operator of a form, from loads to coefficients.
+
+    Attributes
+    ----------
+    scalars : tuple of Scalar
+        What the user gave to shape the function: z, or an energy and a width.
+    """
 
     origin: Inverses
 
-    def __init__(self, inverses: Inverses, tolerance: float) -> None:
+    def __init__(self, inverses: Inverses, tolerance: float, *scalars: Scalar) -> None:
         problem = inverses.problem
-        super().__init__(inverses, problem.V, problem.V, problem.sources)
-        self.tolerance = tolerance
+        sources = problem.sources + [source for scalar in scalars for source in scalar.sources]
+        super().__init__(inverses, problem.V, problem.V, sources)
+        self.tolerance, self.scalars = tolerance, scalars
         problem.require_homogeneous()
 
     def solvers(self) -> list[Solver]:
@@ -181,9 +189,9 @@ class Rational(Link):
 class Solve(Rational):
     """(A − zM)⁻¹."""
 
-    def __init__(self, inverses: Inverses, z: complex, tolerance: float) -> None:
-        super().__init__(inverses, tolerance)
-        self.z = z
+    def __init__(self, inverses: Inverses, z: Scalar, tolerance: float) -> None:
+        super().__init__(inverses, tolerance, z)
+        self.z = z()
 
     def solvers(self) -> list[Solver]:
         return self.origin.at([self.z], self.tolerance)
@@ -226,12 +234,12 @@ class Filter(Rational):
     """Im Σ r_j (A − (energy + σ a_j) M)⁻¹ / π, for a Hermitian A."""
 
     def __init__(
-        self, inverses: Inverses, energy: float, sigma: float, order: int, tolerance: float
+        self, inverses: Inverses, window: tuple[Scalar, Scalar], order: int, tolerance: float
     ) -> None:
-        self.energy, self.sigma, self.order = energy, sigma, order
+        self.energy, self.sigma, self.order = window[0](), window[1](), order
         self._poles, self._residues = rational_kernel(order)
         # The residues are large and cancel, so each solve must be tighter than the whole.
-        super().__init__(inverses, max(tolerance / np.abs(self._residues).sum(), 1e-13))
+        super().__init__(inverses, max(tolerance / np.abs(self._residues).sum(), 1e-13), *window)
 
     def solvers(self) -> list[Solver]:
         return self.origin.at(list(self.energy + self.sigma * self._poles), self.tolerance)

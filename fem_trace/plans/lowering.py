@@ -16,7 +16,7 @@ from fem_trace.operators.points import PointEvaluation
 from fem_trace.operators.resolvent import Resolvent, SolutionOperator
 from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.plans.links import Action, Filter, Integral, Matrix, Rational, Solve, Weighting
-from fem_trace.plans.plan import Plan
+from fem_trace.plans.plan import Factor, Plan
 from fem_trace.spaces.pointwise import Pointwise
 
 __all__ = ["Operator", "SolutionOperator", "lower"]  # With the kinds that have a rule below.
@@ -48,7 +48,8 @@ def _product(operator: Product, tolerance: float) -> Plan:
 @lower.register
 def _multiple(operator: Multiple, tolerance: float) -> Plan:
     plan, number = lower(operator.operator, tolerance), operator.number()
-    return plan.with_chains([chain.times(number) for chain in plan.chains])
+    factors = tuple(Factor(*pair) for pair in operator.scalars)
+    return plan.with_chains([chain.times(number, factors) for chain in plan.chains])
 
 
 @lower.register
@@ -64,12 +65,12 @@ def _matrix(operator: FormOperator | PointEvaluation, tolerance: float) -> Plan:
 
 @lower.register
 def _resolvent(operator: Resolvent, tolerance: float) -> Plan:
-    return _with_mass(Solve(operator._inverses, operator._z(), tolerance))
+    return _with_mass(Solve(operator._inverses, operator._z, tolerance))
 
 
 @lower.register
 def _filter(operator: SpectralFilter, tolerance: float) -> Plan:
-    return _with_mass(Filter(operator._inverses, *operator._window(), operator._order, tolerance))
+    return _with_mass(Filter(operator._inverses, operator._window(), operator._order, tolerance))
 
 
 @lower.register

@@ -15,17 +15,32 @@ from fem_trace.plans.links import Link
 from fem_trace.plans.passes import Pass
 from fem_trace.spaces.blocks import to_function, values_of
 from fem_trace.spaces.l2 import same_space
+from fem_trace.spaces.numbers import Scalar
+
+
+class Factor(NamedTuple):
+    """A user's scalar to the power 1 or −1, or the conjugate of that."""
+
+    scalar: Scalar
+    power: int
+    conjugated: bool = False
 
 
 class Chain(NamedTuple):
-    """A number times some links, of which the last acts first. With none it is the identity."""
+    """A number times some links, of which the last acts first. With none it is the identity.
+
+    The number is the present value of the product of the `factors`. A cut does not keep them.
+    """
 
     number: Any
     links: tuple[Link, ...]
+    factors: tuple[Factor, ...] = ()
 
     @property
     def H(self) -> Chain:
-        return Chain(self.number.conjugate(), tuple(link.H for link in reversed(self.links)))
+        links = tuple(link.H for link in reversed(self.links))
+        factors = tuple(f._replace(conjugated=not f.conjugated) for f in self.factors)
+        return Chain(self.number.conjugate(), links, factors)
 
     @property
     def key(self) -> Hashable:
@@ -43,10 +58,11 @@ class Chain(NamedTuple):
             return not self.number
         return self.mirrored and (not odd or self.links[middle].positive)
 
-    def times(self, number: Any) -> Chain:
+    def times(self, number: Any, factors: tuple[Factor, ...]) -> Chain:
         # conj(c) · c may pick up an imaginary rounding error, which would hide that it is real.
         both = self.number * number
-        return Chain(both if abs(both.imag) > 1e-15 * abs(both.real) else both.real, self.links)
+        both = both if abs(both.imag) > 1e-15 * abs(both.real) else both.real
+        return Chain(both, self.links, self.factors + factors)
 
     def apply(self, fields: Fields, run: Pass) -> Fields:
         for link in reversed(self.links):
@@ -65,7 +81,9 @@ class Plan(Link):
     ) -> None:
         self.chains = tuple(chains)
         links = {id(link): link for chain in chains for link in chain.links}.values()
-        sources = {id(source): source for link in links for source in link.sources}
+        scalars = [factor.scalar for chain in chains for factor in chain.factors]
+        parts: list[Link | Scalar] = [*links, *scalars]
+        sources = {id(source): source for part in parts for source in part.sources}
         super().__init__(None, domain, codomain, list(sources.values()))
 
     @staticmethod
@@ -74,8 +92,8 @@ class Plan(Link):
         chain = Chain(1.0, ())
         for link in links:
             inner = link.chains if isinstance(link, Plan) else ()
-            number, more = inner[0] if len(inner) == 1 else (1.0, (link,))
-            chain = Chain(chain.number, chain.links + more).times(number)
+            number, more, factors = inner[0] if len(inner) == 1 else Chain(1.0, (link,))
+            chain = chain._replace(links=chain.links + more).times(number, factors)
         return Plan(links[-1].domain, links[0].codomain, [chain])
 
     def with_chains(self, chains: Sequence[Chain]) -> Plan:

@@ -1,4 +1,4 @@
-"""A quick part of benchmarks/calibration.py."""
+"""A quick part of benchmarks/calibration."""
 
 import pytest
 from scipy import stats

@@ -1,17 +1,10 @@
-"""How often 95 % intervals hold the trace, and their mean width over the width needed.
+"""The sampled trace. Each cell is 500 seeds, and all take about 20 minutes on two cores."""
 
-    python -m benchmarks.calibration [spectra] [applications] [multilevel] [extrapolation]
-
-Each cell is 500 seeds. It takes about 20 minutes on two cores. Extrapolation is judged on the
-studies of benchmarks/limits.py, each run once, in about a minute.
-"""
-
-import multiprocessing
-import sys
 from functools import cache
 
 import numpy as np
 
+from benchmarks.calibration import tabulate
 from fem_trace.estimators.options import METHODS
 from tests.dense import calibration, estimate, spectra
 
@@ -81,31 +74,14 @@ def on_hierarchy():
     return "multilevel", [calibration(found, truth) for found in runs]
 
 
-def call(task):
-    return task[0](*task[1:])
-
-
-if __name__ == "__main__":
-    tasks = {
-        "multilevel": [(on_hierarchy,)],
-        "applications": [(on_application, n, m) for n in ("disk", "density") for m in SAMPLING],
-        "spectra": [
-            (on_spectrum, name, method, is_complex)
-            for name, operator in SPECTRA.items()
-            for method in SAMPLING
-            for is_complex in (False, True)
-            if operator.positive or not METHODS[method].needs_positive
-        ],
-    }
-    parts = sys.argv[1:] or [*tasks, "extrapolation"]
-    if "extrapolation" in parts:
-        from benchmarks.limits import report
-
-        report()
-    chosen = [task for part in parts if part != "extrapolation" for task in tasks[part]]
-    if not chosen:
-        sys.exit()
-    print("coverage and width for each fixed budget, and last for adaptive stopping")
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for label, cells in pool.imap(call, chosen):
-            print(f"{label:34}" + "".join(f"{c:8.1%} {w:4.2f}" for c, w in cells), flush=True)
+def report():
+    tasks = [(on_hierarchy,)]
+    tasks += [(on_application, name, method) for name in ("disk", "density") for method in SAMPLING]
+    tasks += [
+        (on_spectrum, name, method, is_complex)
+        for name, operator in SPECTRA.items()
+        for method in SAMPLING
+        for is_complex in (False, True)
+        if operator.positive or not METHODS[method].needs_positive
+    ]
+    tabulate("coverage and width for each fixed budget, and last for adaptive stopping", tasks)
