@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fem_trace.physics.helmholtz import field_operator, intensity_operator, mean_field_intensity
     from fem_trace.physics.indicator import smoothed_indicator
     from fem_trace.physics.pml import PML
+    from fem_trace.physics.power import emitted_power, power_operator
     from fem_trace.physics.schrodinger import density_of_states
     from fem_trace.probes.matern import Matern
     from fem_trace.probes.process import WhiteNoise
@@ -58,6 +59,7 @@ _MODULES = {
     "bounds": "estimators.bounds",
     "convergence_study": "studies.refinement",
     "density_of_states": "physics.schrodinger",
+    "emitted_power": "physics.power",
     "field_operator": "physics.helmholtz",
     "intensity_operator": "physics.helmholtz",
     "length_scale_study": "studies.length_scale",
@@ -65,6 +67,7 @@ _MODULES = {
     "mean_field_intensity": "physics.helmholtz",
     "mesh_tags": "meshes",
     "multilevel_trace": "studies.multilevel",
+    "power_operator": "physics.power",
     "read_mesh": "meshes",
     "save": "results",
     "smoothed_indicator": "physics.indicator",

@@ -1,44 +1,47 @@
-"""The Helmholtz equation: its checked data, and its solution operator with given layers."""
+"""The wave equation for either polarization or in 3D: its checked data, and its forms."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from itertools import combinations
-from numbers import Number
-from operator import mul
+from operator import add, mul
 from typing import Any, TypeAlias
 
 import firedrake as fd
+import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.operators.base import Operator
+from fem_trace.operators.form import FormOperator
 from fem_trace.operators.resolvent import SolutionOperator
-from fem_trace.physics.pml import PML, Layer, stretches
-from fem_trace.spaces.l2 import mesh_of, require_continuous, volume
+from fem_trace.physics.media import Permittivity, components, media
+from fem_trace.physics.periods import Bloch, bloch_vector
+from fem_trace.physics.pml import PML, DefaultPML, Layer, share_of, stretches
+from fem_trace.spaces.l2 import lagrange_degree, mesh_of
 from fem_trace.spaces.numbers import Scalar, ScalarLike
-from fem_trace.spaces.pointwise import coefficient
-from fem_trace.spaces.regions import region_weight
-from fem_trace.spaces.scalars import Pair
+from fem_trace.spaces.scalars import COMPLEX, Pair
 from fem_trace.spaces.weights import ONE, Weight
 
-# A value, its real and imaginary parts, or either of those for each of some cell tags.
-Permittivity: TypeAlias = ScalarLike | Mapping[int | str, ScalarLike]
+Entries: TypeAlias = dict[tuple[int, int], Pair]  # Those of a matrix that may not be zero.
 
 
 class Helmholtz:
     """The arguments of `field_operator`.
 
+    Its form is ∫ K Du · conj(Dv) − ω² C u · conj(v). D is the gradient or the curl, with ∇ + ik in
+    place of ∇. Outside the layers K is 1 and C is the permittivity.
+
     Attributes
     ----------
-    background : Pair
-        The permittivity, but for the cells of the `materials`.
-    materials : list of (Weight, Pair)
+    vector : bool
+        Whether the field is one, in a Nédélec space.
     degree : int
         That of the quadrature.
+    order : int
+        That of Lagrange elements with about the same error in the wavenumber.
     """
 
     def __init__(
@@ -47,11 +50,12 @@ class Helmholtz:
         omega: ScalarLike,
         permittivity: Permittivity,
         pml: PML | None,
+        bloch: Bloch,
         equation: str,
         solver_parameters: Mapping[str, Any] | None,
         options_prefix: str | None,
     ) -> None:
-        require_continuous(V, "The Helmholtz equation", scalar=True)
+        self.vector = len(components(V)) > 1
         if equation not in ("wave", "screened"):
             raise InputError(f"equation must be 'wave' or 'screened', not {equation!r}.")
         if not isinstance(pml, PML | None):
@@ -59,66 +63,114 @@ class Helmholtz:
                 f"pml must be a PML(box=...), or None for a closed cavity, not {pml!r}."
             )
         self.V, self.mesh, self.pml, self.wave = V, mesh_of(V), pml, equation == "wave"
+        if isinstance(pml, DefaultPML) and len(pml.box) == 2 < self.mesh.geometric_dimension:
+            self.pml = DefaultPML([*pml.box, pml.box[0]], pml.strength)
         value = real_number("omega", Scalar("omega", omega)(), 0)
         self.omega = omega if isinstance(omega, Expr) else fd.Constant(value)
-        self.background, self.materials = _materials(permittivity, self.mesh)
-        self.degree = ONE.degree(V)
-        if not isinstance(permittivity, Mapping):
-            whole = Weight((fd.as_ufl(self.background.real + self.background.imag),))
-            self.degree = max(self.degree, whole.degree(V))
-        walls = ["on_boundary", *(["top", "bottom"] if self.mesh.extruded else [])]
-        self.bcs = [fd.DirichletBC(V, 0, wall) for wall in walls]
+        self.media, self.bloch = media(permittivity, V), bloch_vector(bloch, self.mesh)
+        whole = reduce(add, self.media[0].value.parts)
+        self.degree = max(ONE.degree(V), Weight((whole,)).degree(V))
+        self.order = int(np.max(V.ufl_element().degree())) if self.vector else lagrange_degree(V)
+        capped = self.mesh.extruded and not self.mesh.extruded_periodic
+        self.walls = ["on_boundary", *["top", "bottom"] * capped]
+        self._bcs = [fd.DirichletBC(V, 0, wall) for wall in self.walls]
         self._parameters, self._prefix = solver_parameters, options_prefix
 
     @property
     def sources(self) -> list[Expr]:
         """The UFL that the equation depends on."""
-        pairs = [self.background, *(value for _, value in self.materials)]
-        return [self.omega, *(fd.as_ufl(part) for p in pairs for part in (p.real, p.imag))]
+        return [self.omega, *self.bloch, *(part for item in self.media for part in item.parts)]
 
     def field(self, layers: Sequence[Layer]) -> Operator:
         """The operator from a current to its field."""
-        mesh, omega = self.mesh, self.omega
-        factors = stretches(layers, mesh, omega)
-        u, v = fd.TrialFunction(self.V), fd.TestFunction(self.V)
-        mass = reduce(mul, factors) * ((-1 if self.wave else 1) * omega**2 * fd.inner(u, v))
-        integrand = Pair(0)
-        for axis, stretch in enumerate(factors):
-            across = reduce(mul, factors[:axis] + factors[axis + 1 :], Pair(1))
-            integrand += across / stretch * fd.inner(u.dx(axis), v.dx(axis))
-        form = (integrand + self.background * mass).integrated(ONE.measure(mesh, self.degree))
-        for cells, value in self.materials:
-            contrast = (value + Pair(-1)) * cells.times(1)
-            form += (contrast * mass).integrated(cells.measure(mesh, self.degree))
+        form = self._form(layers, lambda entries: entries)
         solution = SolutionOperator(
             (form.real, form.imag),
-            self.bcs,
+            self._bcs,
             solver_parameters=self._parameters,
             options_prefix=self._prefix,
         )
-        return (solution if self.wave else -solution) * (0, omega)
+        return (solution if self.wave else -solution) * (0, self.omega)
 
+    def flux(self, layers: Sequence[Layer], through: Sequence[Layer]) -> Operator:
+        """The Hermitian Γ for which (ΓE, E) / 2ω is the Poynting flux into some of the layers.
 
-def _materials(
-    permittivity: Permittivity, mesh: fd.MeshGeometry
-) -> tuple[Pair, list[tuple[Weight, Pair]]]:
-    """The permittivity everywhere, and in its place on some cell tags."""
+        That is −Im a(E, ψE) outside the box, for any ψ that is 1 on their faces of the box and 0
+        on the others: what is absorbed there, and what flows along ∇ψ within the corners.
+        """
+        share, slope = share_of(through, layers, self.mesh)
 
-    def parts(value: Any) -> Pair:
-        if isinstance(value, Number) and (number := Scalar("permittivity", value)()).imag:
-            value = (number.real, number.imag)
-        pair = value if isinstance(value, tuple) and len(value) == 2 else (value,)
-        factors = [coefficient("permittivity", part, mesh) for part in pair]
-        if any(factor.ufl_shape for factor in factors):
-            raise InputError("The permittivity must be a scalar.")
-        return Pair(*factors)
+        def absorbed(entries: Entries) -> Entries:
+            return {(i, j): _loss(entries, i, j) * share for i, j in entries}
 
-    if not isinstance(permittivity, Mapping):
-        return parts(permittivity), []
-    regions = {tag: region_weight(mesh, tag) for tag in permittivity}
-    for first, second in combinations(regions, 2):
-        if volume(mesh, regions[first].then(regions[second])):
-            raise InputError(
-                f"Cells in both {first!r} and {second!r} have two permittivities. Give each one."
+        form = self._form(layers, absorbed)
+        if slope:
+            u, v = fd.TrialFunction(self.V), fd.TestFunction(self.V)
+            K = self._stiffness(stretches(layers, self.mesh, self.omega))
+            turned = [[Pair(part) for part in self._times(slope, w)] for w in (u, v)]
+            flow = _sesquilinear(K, self._derivative(u), turned[1]) - _sesquilinear(
+                {key: entry.conjugate() for key, entry in K.items()}, turned[0], self._derivative(v)
             )
-    return Pair(1), [(regions[tag], parts(value)) for tag, value in permittivity.items()]
+            form += (flow * Pair(0, 0.5)).native().integrated(ONE.measure(self.mesh, self.degree))
+        real, *imag = map(FormOperator, form.forms())
+        # Written as X + Xᴴ, a real build's imaginary part is known to be Hermitian.
+        return sum((half + half.H for half in (part * (0, 0.5) for part in imag)), real)
+
+    def _form(self, layers: Sequence[Layer], change: Callable[[Entries], Entries]) -> Pair:
+        """The form, with a `change` of its matrices K and −ω²C."""
+        factors = stretches(layers, self.mesh, self.omega)
+        u, v = fd.TrialFunction(self.V), fd.TestFunction(self.V)
+        K = change(self._stiffness(factors))
+        form = _sesquilinear(K, self._derivative(u), self._derivative(v))
+        form = form.integrated(ONE.measure(self.mesh, self.degree))
+        fields = [[Pair(part) for part in (w if self.vector else [w])] for w in (u, v)]
+        for index, medium in enumerate(self.media):
+            scale = medium.cells.times((-1 if self.wave else 1) * self.omega**2)
+            C = {
+                (i, j): (entry * self._metric(factors, i, j) * scale).native()
+                for (i, j), entry in medium.entries(self.V.value_size, min(index, 1)).items()
+            }
+            mass = _sesquilinear(change(C), *fields)
+            form += mass.integrated(medium.cells.measure(self.mesh, self.degree))
+        return form
+
+    def _stiffness(self, factors: list[Pair]) -> Entries:
+        if self.vector and len(factors) == 2:
+            return {(0, 0): (Pair(1) / _others(factors)).native()}
+        pairs = [(_others(factors, i), factor) for i, factor in enumerate(factors)]
+        ratios = [own / rest if self.vector else rest / own for rest, own in pairs]
+        return {(i, i): ratio.native() for i, ratio in enumerate(ratios)}
+
+    def _metric(self, factors: list[Pair], i: int, j: int) -> Pair:
+        """What the stretches multiply an entry of the permittivity by."""
+        if not self.vector:
+            return _others(factors)
+        return _others(factors, i) / factors[i] if i == j else _others(factors, i, j)
+
+    def _derivative(self, w: Expr) -> list[Pair]:
+        plain = fd.curl(w) if self.vector else fd.grad(w)
+        parts = zip(plain if plain.ufl_shape else [plain], self._times(self.bloch, w), strict=True)
+        return [Pair(*pair).native() for pair in parts]
+
+    def _times(self, a: Sequence[Expr], w: Expr) -> list[Expr]:
+        """The components of the gradient or the curl of w, with a vector in place of ∇."""
+        if not self.vector:
+            return [part * w for part in a]
+        return [
+            a[i] * w[j] - a[j] * w[i] for i, j in [(1, 2), (2, 0), (0, 1)] if max(i, j) < len(a)
+        ]
+
+
+def _others(factors: list[Pair], *left_out: int) -> Pair:
+    return reduce(mul, (s for axis, s in enumerate(factors) if axis not in left_out), Pair(1))
+
+
+def _sesquilinear(entries: Entries, trial: list[Pair], test: list[Pair]) -> Pair:
+    return reduce(add, (c * trial[j] * test[i].conjugate() for (i, j), c in entries.items()))
+
+
+def _loss(entries: Entries, i: int, j: int) -> Pair:
+    """An entry of −(C − Cᴴ) / 2i."""
+    if i == j and not COMPLEX:
+        return Pair(-entries[i, i].imag)
+    return ((entries[i, j] - entries[j, i].conjugate()) * Pair(0, 0.5)).native()

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from numbers import Integral
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
-from ufl.core.expr import Expr
 
 from fem_trace.analysis.trace import check_options, trace
 from fem_trace.core.errors import InputError
@@ -16,15 +14,15 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.resolution import unchecked
 from fem_trace.operators.base import Operator
 from fem_trace.operators.deferred import Deferred
-from fem_trace.operators.multiplication import Multiplication
-from fem_trace.physics.equation import Helmholtz, Permittivity
-from fem_trace.physics.pml import PML, DefaultPML
-from fem_trace.physics.review import Region, Review
+from fem_trace.physics.equation import Helmholtz
+from fem_trace.physics.media import Permittivity
+from fem_trace.physics.periods import Bloch
+from fem_trace.physics.pml import PML, DefaultPML, Layer
+from fem_trace.physics.regions import Where, region
+from fem_trace.physics.review import Review
+from fem_trace.physics.survey import INFINITE
 from fem_trace.spaces.l2 import mesh_of
 from fem_trace.spaces.numbers import ScalarLike
-from fem_trace.spaces.pointwise import coefficient
-from fem_trace.spaces.regions import Cells, region_weight
-from fem_trace.spaces.weights import Weight
 
 DEFAULT_PML = DefaultPML(box=[(-1, 1), (-1, 1)])
 
@@ -35,31 +33,28 @@ def field_operator(
     *,
     permittivity: Permittivity,
     pml: PML | None = DEFAULT_PML,
+    bloch: Bloch = None,
     equation: str = "wave",
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
 ) -> Operator:
     """The operator A that maps a current b to its field E, which is zero on the outer boundary.
 
+    With `bloch`, both are the periodic parts: the field itself is E · exp(ik·x).
+
     Parameters
     ----------
-    V, omega, permittivity, pml, equation, solver_parameters, options_prefix
+    V, omega, permittivity, pml, bloch, equation, solver_parameters, options_prefix
         As in `mean_field_intensity`.
 
     Returns
     -------
     Operator
     """
-    problem = Helmholtz(V, omega, permittivity, pml, equation, solver_parameters, options_prefix)
-    return Deferred(Review(problem).field)
-
-
-def _region(name: str, where: Cells | Expr, V: WithGeometry) -> Region:
-    """Multiplication by cell tags' indicator or by a weight."""
-    tagged = isinstance(where, Integral | str | list | tuple)
-    if tagged:
-        return Region(name, Multiplication(1, V, cells=where), region_weight(mesh_of(V), where))
-    return Region(name, Multiplication(where, V), Weight((coefficient(name, where, mesh_of(V)),)))
+    problem = Helmholtz(
+        V, omega, permittivity, pml, bloch, equation, solver_parameters, options_prefix
+    )
+    return Deferred(Review(problem, lambda _, field: field).operator)
 
 
 def intensity_operator(
@@ -67,9 +62,10 @@ def intensity_operator(
     omega: ScalarLike,
     *,
     permittivity: Permittivity,
-    source: Cells | Expr,
-    target: Cells | Expr | None = None,
+    source: Where,
+    target: Where | None = None,
     pml: PML | None = DEFAULT_PML,
+    bloch: Bloch = None,
     equation: str = "wave",
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -78,7 +74,7 @@ def intensity_operator(
 
     Parameters
     ----------
-    V, omega, permittivity, source, target, pml, equation, solver_parameters, options_prefix
+    V, omega, permittivity, source, target, pml, bloch, equation, solver_parameters, options_prefix
         As in `mean_field_intensity`.
 
     Returns
@@ -86,9 +82,13 @@ def intensity_operator(
     Operator
         For `convergence_study`, `multilevel_trace` or `spectrum`.
     """
-    problem = Helmholtz(V, omega, permittivity, pml, equation, solver_parameters, options_prefix)
-    emitter = _region("source", source, V)
-    observer = emitter if target is None else _region("target", target, V)
+    problem = Helmholtz(
+        V, omega, permittivity, pml, bloch, equation, solver_parameters, options_prefix
+    )
+    if problem.vector and target is None:
+        raise InputError(INFINITE)
+    emitter = region("source", source, V)
+    observer = emitter if target is None else region("target", target, V)
     weight = observer.weight
     size = weight.times(fd.as_ufl(1.0)) * weight.measure(mesh_of(V), weight.degree(V))
     with unchecked():
@@ -100,13 +100,12 @@ def intensity_operator(
             + " If it is smaller than a cell, the mesh cannot resolve it: refine it."
             * (not now)
         )
-    review = Review(problem, emitter, observer)
 
-    def intensity() -> Operator:
-        emission = review.field() @ emitter.operator
+    def intensity(_: Sequence[Layer], field: Operator) -> Operator:
+        emission = field @ emitter.operator
         return emission.H @ observer.operator @ emission
 
-    return Deferred(intensity) / size
+    return Deferred(Review(problem, intensity, emitter, observer).operator) / size
 
 
 def mean_field_intensity(
@@ -114,9 +113,10 @@ def mean_field_intensity(
     omega: ScalarLike,
     *,
     permittivity: Permittivity,
-    source: Cells | Expr,
-    target: Cells | Expr | None = None,
+    source: Where,
+    target: Where | None = None,
     pml: PML | None = DEFAULT_PML,
+    bloch: Bloch = None,
     equation: str = "wave",
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -127,16 +127,22 @@ def mean_field_intensity(
     Parameters
     ----------
     V : FunctionSpace
-        Scalar, continuous elements.
+        Lagrange elements for E out of the plane. Nédélec elements for E in the plane, and in 3D.
     omega : float or Constant
         The angular frequency over the speed of light, in inverse units of the mesh.
     permittivity : UFL expression, or dict
-        ε, or {cell tag or group name: ε} with 1 elsewhere. Im ε > 0 is loss. Where PETSc is real,
-        give a lossy UFL expression as a pair (real part, imaginary part).
-    source, target : cell tag, group name, a list of them, or a UFL weight
+        ε, or {cell tag or group name: ε} with 1 elsewhere. It is a scalar or a matrix, and may
+        depend on `omega`. Im ε > 0 is loss. Where PETSc is real, give a complex UFL expression
+        as a pair (real part, imaginary part).
+    source, target : cell tag, group name, a list of them, a UFL weight, or {tag: weight}
         Where the currents flow, and where the intensity is averaged: by default the source.
+        A source's weight multiplies the current. It may be a matrix, or a vector for currents
+        along it. On a Nédélec space the target must lie apart from the source.
     pml : PML or None
         The absorbing layer. None makes a closed cavity.
+    bloch : sequence of floats or Constants, or a UFL vector, optional
+        The wave vector k of currents and fields on a periodic mesh. The components along
+        coordinates that are not periodic may be left out.
     equation : {"wave", "screened"}
         ΔE + ω²εE = −iωb, which is Maxwell's equation, or ΔE − ω²εE = iωb, which the paper prints.
     solver_parameters, options_prefix : optional
@@ -161,6 +167,7 @@ def mean_field_intensity(
         source=source,
         target=target,
         pml=pml,
+        bloch=bloch,
         equation=equation,
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,

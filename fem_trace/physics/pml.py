@@ -14,7 +14,9 @@ from ufl.core.expr import Expr
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
-from fem_trace.spaces.scalars import Pair
+from fem_trace.spaces.l2 import bounding_box
+from fem_trace.spaces.numbers import Scalar
+from fem_trace.spaces.scalars import COMPLEX, Pair
 
 # A lengthened stretch starts as 1 + _START · t², and grows by at most exp(_MOST_GROWTH).
 _START, _MOST_GROWTH = 20.0, 30.0
@@ -53,6 +55,31 @@ class PML:
         object.__setattr__(self, "box", box)
         object.__setattr__(self, "strength", real_number("strength", self.strength, 0))
 
+    def stretch(self, mesh: fd.MeshGeometry, omega: float | Expr) -> Expr | list[tuple[Expr, Expr]]:
+        """The factor s of each coordinate, for forms of your own: ∂/∂x becomes ∂/∂x / s.
+
+        It is always the quadratic one, for outgoing waves exp(iωx), and nothing checks its error.
+
+        Parameters
+        ----------
+        mesh : Mesh
+            Its present extent sets the thickness of the layers.
+        omega : float or Constant
+
+        Returns
+        -------
+        UFL vector
+            Where PETSc is real, a list with a pair (real part, imaginary part) for each coordinate.
+        """
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise InputError(f"stretch takes a mesh, such as V.mesh(), not {type(mesh).__name__}.")
+        value = real_number("omega", Scalar("omega", omega)(), 0)
+        omega = omega if isinstance(omega, Expr) else fd.Constant(value)
+        factors = stretches(layers_of(self, bounding_box(mesh), True), mesh, omega)
+        if COMPLEX:
+            return fd.as_vector([factor.native().real for factor in factors])
+        return [(fd.as_ufl(factor.real), fd.as_ufl(factor.imag)) for factor in factors]
+
 
 class DefaultPML(PML):
     """A box that the user did not choose, so a side with no layer is not meant as a mirror."""
@@ -74,6 +101,10 @@ class Layer:
     wave: bool
     growth: float = 0.0
     scale: complex = 0.0
+
+    @property
+    def side(self) -> str:
+        return "-+"[self.sign > 0] + "xyz"[self.axis]
 
     def depth(self, mesh: fd.MeshGeometry) -> Expr:
         x = fd.SpatialCoordinate(mesh)[self.axis]
@@ -160,3 +191,36 @@ def layer_indicator(layers: Sequence[Layer], mesh: fd.MeshGeometry) -> Expr:
     """1 in the layers, and 0 in the box."""
     depth = reduce(fd.max_value, (layer.depth(mesh) for layer in layers))
     return fd.conditional(depth > 0, 1.0, 0.0)
+
+
+def on_sides(layers: Sequence[Layer], through: str | Sequence[str] | None) -> list[Layer]:
+    """The layers beyond some sides of the box, or all."""
+    if through is None:
+        return list(layers)
+    present = [layer.side for layer in layers]
+    names = list(through) if isinstance(through, list | tuple | set) else [through]
+    for name in names or [through]:
+        if name not in present:
+            known = name in [sign + axis for sign in "-+" for axis in "xyz"]
+            fault = f"The side {name!r} has no PML" if known else f"{name!r} names no side"
+            raise InputError(f"{fault}. Give through= one or a list of {present}.")
+    return [layer for layer in layers if layer.side in names]
+
+
+def share_of(
+    chosen: Sequence[Layer], layers: Sequence[Layer], mesh: fd.MeshGeometry
+) -> tuple[Expr, list[Expr]]:
+    """A weight that is 1 in the chosen layers and 0 in the others and the box, and its gradient.
+
+    Where layers meet it goes by their squared depths, so the shares of all add up to 1. If it is
+    constant in each layer, the gradient is empty.
+    """
+    if len(chosen) == len(layers) or len({layer.axis for layer in layers}) == 1:
+        return layer_indicator(chosen, mesh), []
+    depths = {layer: fd.max_value(layer.depth(mesh), 0) for layer in layers}
+    own, total = (sum(depths[k] * depths[k] for k in some) for some in (chosen, layers))
+    total = fd.conditional(fd.real(total) > 0, total, 1.0)
+    share, slope = own / total, [fd.as_ufl(0)] * mesh.geometric_dimension
+    for layer, depth in depths.items():
+        slope[layer.axis] += 2 * layer.sign * depth * (int(layer in chosen) - share) / total
+    return share, slope

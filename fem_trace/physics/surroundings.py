@@ -10,7 +10,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_trace.core.quasimatrix import Array
-from fem_trace.physics.pml import PML, DefaultPML, Layer, layers_of
+from fem_trace.physics.equation import Helmholtz
+from fem_trace.physics.pml import DefaultPML, Layer, layers_of
 from fem_trace.physics.reflection import Modes
 from fem_trace.spaces.cells import CellBoxes
 
@@ -25,8 +26,12 @@ class Surroundings:
 
     Parameters
     ----------
-    walls, k2 : array
-        For each cell, whether it touches the wall, and its squared wavenumber.
+    walls : array
+        For each cell, whether it touches the wall.
+    k2 : array
+        The squared wavenumbers, by principal axis of the permittivity and cell.
+    periods, bloch : array
+        The lattice of the mesh, and the wave vector along it.
     regions : two arrays, or None
         The extents of the source and the target, if they are known.
 
@@ -38,22 +43,24 @@ class Surroundings:
 
     def __init__(
         self,
-        pml: PML,
-        wave: bool,
+        problem: Helmholtz,
         omega: float,
         cells: CellBoxes,
-        degree: int,
         walls: Array,
         k2: Array,
+        periods: Array,
+        bloch: Array,
         regions: Sequence[Array] | None,
     ) -> None:
-        self._pml, self._omega, self._cells, self._degree = pml, omega, cells, degree
-        self._extent = extent = cells.extent(np.ones(len(k2), bool))
+        pml, wave = problem.pml, problem.wave
+        assert pml is not None
+        self._pml, self._omega, self._cells, self._degree = pml, omega, cells, problem.order
+        self._periods, self._bloch, self._vector = periods, bloch, problem.vector
+        self._extent = extent = cells.extent(np.ones(len(walls), bool))
         self.plain = layers_of(pml, extent, wave)
         slack = 1e-9 * (extent[1] - extent[0])[:, None]
         ends = np.array([cells.low - slack <= extent[:1].T, cells.high + slack >= extent[1:].T])
-        unwalled = ends & ~walls & (cells.volumes > 0)
-        self._periodic = np.logical_and(*self._anywhere(unwalled.any(axis=2)))
+        self._periodic = np.abs(periods).sum(axis=0) > 0
         self._chosen: dict[bool, tuple[Layer, ...]] = {}
         self._nodes: dict[tuple[int, int], Array] = {}
         self._modes: dict[tuple[int, int], list[Modes]] = {}
@@ -65,7 +72,7 @@ class Surroundings:
             low, high = cells.low[layer.axis], cells.high[layer.axis]
             depths = layer.sign * ((low + high) / 2 - layer.edge)
             inside = np.flatnonzero(depths > 0)
-            media = self._media(k2[inside]) or [complex(omega**2 * (1 if wave else -1))]
+            media = self._media(k2[:, inside].ravel()) or [complex(omega**2 * (1 if wave else -1))]
             self._irregular |= len(media) > 1 or bool(self._anywhere(astray[inside].any()))
             side = layer.axis, layer.sign
             self._nodes[side] = self._grid(layer, depths[inside], inside)
@@ -106,18 +113,24 @@ class Surroundings:
             path += within + max(layer.edge - high if layer.sign > 0 else low - layer.edge, 0)
             direct += within / 2
         gaps = np.maximum(np.maximum(source[0] - target[1], target[0] - source[1]), 0)
-        others = (axis for axis in range(len(gaps)) if axis != layer.axis)
-        across = [self._wavenumbers(axis, k, path) for axis in others]
+        opened = sorted({other.axis for other in self.plain})
+        periods = self._periods[~self._periods[:, opened].any(axis=1)]
+        across: list[Array | None] = [None] * (len(opened) - 1)
+        if len(periods):
+            across.append(self._orders(periods, k, path))
+        for axis in np.flatnonzero(~periods.any(axis=0)):
+            if axis not in opened:  # Between two mirrors, a normal field may be constant.
+                step = np.pi / np.ptp(self._extent[:, axis])
+                across.append(step * np.arange(not self._vector, _last_order(step, k, path) + 1))
         return Modes(k2, across, path, direct + float(np.linalg.norm(gaps)))
 
-    def _wavenumbers(self, axis: int, k: float, path: float) -> Array | None:
-        """Those of a period, or between two mirrors. None if waves can leave that way."""
-        if any(layer.axis == axis for layer in self.plain):
-            return None
-        step = (2 if self._periodic[axis] else 1) * np.pi / np.ptp(self._extent[:, axis])
-        last = int(k / step + min(10 / (path * step), _MOST_ORDERS)) + 2
-        orders = np.arange(-last, last + 1) if self._periodic[axis] else np.arange(1, last + 1)
-        return step * orders
+    def _orders(self, periods: Array, k: float, path: float) -> Array:
+        """The wavenumbers of the diffraction orders along the layers."""
+        reciprocal = 2 * np.pi * np.linalg.pinv(periods).T
+        turns = periods @ self._bloch / (2 * np.pi)
+        lasts = [_last_order(2 * np.pi / np.linalg.norm(period), k, path) for period in periods]
+        orders = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in lasts)), axis=-1)
+        return np.linalg.norm((orders + turns - turns.round()) @ reciprocal, axis=-1).ravel()
 
     def _leak(self, layer: Layer) -> float:
         modes = self._modes[layer.axis, layer.sign]
@@ -219,6 +232,10 @@ class Surroundings:
                 )
             )
         return found
+
+
+def _last_order(step: float, k: float, path: float) -> int:
+    return int(k / step + min(10 / (path * step), _MOST_ORDERS)) + 2
 
 
 def percent(error: float) -> str:

@@ -25,7 +25,7 @@ def unresolved(
 ) -> str | None:
     """What the mesh fails to resolve on its `physical` cells, if anything.
 
-    `regions` are the weights of the source and the target on each cell, or none if unknown.
+    `regions` are the weights of the source and the target on each cell, as far as known.
     """
     k, sizes = np.sqrt(np.abs(k2)), (cells.high - cells.low).max(axis=0)
     dimension = len(cells.low)
@@ -61,7 +61,7 @@ def _bulk(
     cells: CellBoxes, degree: int, k: Array, sizes: Array, opaque: Array, regions: Sequence[Array]
 ) -> float:
     """The share of ∫ dκ / (κ² + k²)² beyond the mesh's modes, where source and target overlap."""
-    if not regions:
+    if len(regions) < 2:
         return 0.0
     dimension, ratio = len(cells.low), k * sizes / (2.45 * degree)
     lost = (4 / (3 * np.pi), 1, 4 / np.pi)[dimension - 1] * ratio ** (4 - dimension)

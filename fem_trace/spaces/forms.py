@@ -82,12 +82,21 @@ class Assembled:
     @cached_property
     def positive(self) -> bool:
         """Whether it is proved to be positive semidefinite."""
-        return self.hermitian and is_semidefinite(self.matrix, self.form)
+        return self._may_be_positive and is_semidefinite(self.matrix, self.form)
+
+    @cached_property
+    def _may_be_positive(self) -> bool:
+        """False if the diagonal shows that it is not, which spares a factorization."""
+        if not self.hermitian:
+            return False
+        diagonal = self.matrix.getDiagonal()
+        least = -1e-10 * diagonal.norm(PETSc.NormType.INFINITY)
+        return not anywhere(self.domain.comm, (diagonal.array_r.real < least).any())
 
     @cached_property
     def root(self) -> Root | None:
         """R with R Rᴴ = matrix, if that is definite on its support cell by cell."""
-        if self.form is None or not self.hermitian or is_points(self.domain):
+        if self.form is None or not self._may_be_positive or is_points(self.domain):
             return None
         return cell_root(self.matrix, self.form)
 

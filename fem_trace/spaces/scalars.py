@@ -78,6 +78,12 @@ class Pair:
     def __add__(self, other: Pair) -> Pair:
         return Pair(self.real + other.real, self.imag + other.imag)
 
+    def __sub__(self, other: Pair) -> Pair:
+        return Pair(self.real - other.real, self.imag - other.imag)
+
+    def __getitem__(self, index: tuple[int, ...]) -> Pair:
+        return Pair(*(part[index] for part in self.parts))
+
     def __mul__(self, other: Pair | Expr) -> Pair:
         if not isinstance(other, Pair):
             return Pair(self.real * other, self.imag * other)
@@ -87,10 +93,23 @@ class Pair:
     def __truediv__(self, other: Pair) -> Pair:
         return self * Pair(other.real, -other.imag) * (1 / (other.real**2 + other.imag**2))
 
+    @property
+    def parts(self) -> list[Expr]:
+        """The real part, and the imaginary one unless it is zero as it is written."""
+        vanishes = isinstance(ufl.as_ufl(self.imag), ufl.classes.Zero)
+        return [self.real] if vanishes else [self.real, self.imag]
+
+    def conjugate(self) -> Pair:
+        return Pair(ufl.conj(self.real), -ufl.conj(self.imag))
+
+    def native(self) -> Pair:
+        """The same, on a complex build as one expression, which makes smaller forms."""
+        return Pair(self.real + 1j * self.imag) if COMPLEX and len(self.parts) > 1 else self
+
     def integrated(self, measure: ufl.Measure) -> Pair:
         """The pair of forms of a pair of integrands."""
-        vanishes = isinstance(ufl.as_ufl(self.imag), ufl.classes.Zero)
-        return Pair(self.real * measure, 0 if vanishes else self.imag * measure)
+        parts = map(ufl.as_ufl, (self.real, self.imag))
+        return Pair(*(0 if isinstance(p, ufl.classes.Zero) else p * measure for p in parts))
 
     def forms(self) -> list[ufl.Form]:
         """The forms to assemble: the whole, or on a real build its two parts."""

@@ -1,0 +1,118 @@
+"""Permittivities, and the components of a tensor or a current that a polarization feels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import combinations
+from numbers import Number
+from typing import Any, NamedTuple, TypeAlias
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+
+from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.spaces.l2 import check_space, mesh_of, volume
+from fem_trace.spaces.numbers import Scalar, ScalarLike
+from fem_trace.spaces.pointwise import coefficient
+from fem_trace.spaces.regions import region_weight
+from fem_trace.spaces.scalars import Pair
+from fem_trace.spaces.weights import ONE, Weight
+
+# A scalar or a tensor, its real and imaginary parts, or either of those for each of some cell tags.
+Permittivity: TypeAlias = ScalarLike | Array | Mapping[int | str, ScalarLike | Array]
+
+
+def components(V: WithGeometry) -> list[int]:
+    """The axes along which the field E of a space points. Any other space is refused."""
+    check_space(V)
+    mesh, space = mesh_of(V), V.ufl_element().sobolev_space if len(V) == 1 else fd.L2
+    dimension = mesh.geometric_dimension
+    if not V.value_shape and space <= fd.H1:
+        return [2]
+    if space == fd.HCurl and V.value_shape == (dimension,) == (mesh.topological_dimension,):
+        return list(range(dimension))
+    raise InputError(
+        f"{V.ufl_element()} fits no polarization. Use scalar, continuous elements, as in "
+        "FunctionSpace(mesh, 'CG', degree), for E out of the plane, or Nédélec elements, as in "
+        "FunctionSpace(mesh, 'N1curl', degree), for E in the plane and in 3D."
+    )
+
+
+def tensor(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
+    """A `coefficient`, which may also be an array or nested lists."""
+    if not isinstance(value, np.ndarray | list | tuple):
+        return coefficient(name, value, mesh)
+    rows = [tensor(name, item, mesh) for item in value] if np.iterable(value) else []
+    if len({row.ufl_shape for row in rows}) != 1:
+        raise InputTypeError(f"The {name} must be a scalar, a vector or a matrix, not {value!r}.")
+    return fd.as_tensor(rows)
+
+
+class Medium(NamedTuple):
+    """A permittivity on some cells: a scalar, or a matrix on the components of the field.
+
+    `couplings` are the entries that would join those to the other polarization.
+    """
+
+    cells: Weight
+    value: Pair
+    couplings: tuple[Pair, ...] = ()
+
+    @property
+    def parts(self) -> list[Expr]:
+        pairs = (self.value, *self.couplings)
+        return [fd.as_ufl(part) for pair in pairs for part in (pair.real, pair.imag)]
+
+    def entries(self, size: int, less: int) -> dict[tuple[int, int], Pair]:
+        """Those of ε − `less` that may not be zero."""
+        if not self.value.real.ufl_shape:
+            return {(i, i): self.value + Pair(-less) for i in range(size)}
+        return {
+            (i, j): self.value[i, j] + Pair(-less * (i == j)) for i, j in np.ndindex(size, size)
+        }
+
+
+def media(permittivity: Permittivity, V: WithGeometry) -> list[Medium]:
+    """The permittivity everywhere, and then those that take its place on some cell tags."""
+    if not isinstance(permittivity, Mapping):
+        return [_medium(ONE, permittivity, V)]
+    regions = {tag: region_weight(mesh_of(V), tag) for tag in permittivity}
+    for first, second in combinations(regions, 2):
+        if volume(mesh_of(V), regions[first].then(regions[second])):
+            raise InputError(
+                f"Cells in both {first!r} and {second!r} have two permittivities. Give each one."
+            )
+    tagged = [_medium(regions[tag], value, V) for tag, value in permittivity.items()]
+    return [Medium(ONE, Pair(fd.as_ufl(1))), *tagged]
+
+
+def _medium(cells: Weight, value: Any, V: WithGeometry) -> Medium:
+    if isinstance(value, Number) and (number := Scalar("permittivity", value)()).imag:
+        value = (number.real, number.imag)
+    elif isinstance(value, list | np.ndarray):
+        array = np.array(value, object)
+        if array.ndim == 2 and all(isinstance(item, Number) for item in array.flat):
+            value = (array.astype(complex).real, array.astype(complex).imag)
+    pair = value if isinstance(value, tuple) and len(value) == 2 else (value,)
+    parts = [tensor("permittivity", part, mesh_of(V)) for part in pair]
+    if not (shapes := {part.ufl_shape for part in parts} - {()}):
+        return Medium(cells, Pair(*parts))
+    own, shape = components(V), shapes.pop()
+    scalar_in_3d = not V.value_shape and mesh_of(V).geometric_dimension == 3
+    if shapes or scalar_in_3d or shape not in ((3, 3), V.value_shape * 2):
+        allowed = " or ".join(f"{n} × {n}" for n in sorted({*V.value_shape, 3}))
+        raise InputError(
+            f"The permittivity must be a scalar{f', or a {allowed} matrix' * (not scalar_in_3d)}, "
+            f"on this space, not of shape {shape}. A tuple of two is (real part, imaginary part)."
+        )
+    whole = Pair(*(part if part.ufl_shape else part * fd.Identity(shape[0]) for part in parts))
+    if shape[0] == len(own):
+        return Medium(cells, whole)
+    couplings = tuple(whole[i, j] for i, j in np.ndindex(3, 3) if (i in own) != (j in own))
+    if not V.value_shape:
+        return Medium(cells, whole[2, 2], couplings)
+    block = [fd.as_matrix([[part[i, j] for j in own] for i in own]) for part in whole.parts]
+    return Medium(cells, Pair(*block), couplings)

@@ -1,0 +1,78 @@
+"""Sources and targets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
+
+import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+
+from fem_trace.core.errors import InputError
+from fem_trace.meshes import cell_tags
+from fem_trace.operators.base import Operator
+from fem_trace.operators.multiplication import Multiplication
+from fem_trace.physics.media import components, tensor
+from fem_trace.spaces.cells import CellBoxes
+from fem_trace.spaces.l2 import mesh_of
+from fem_trace.spaces.regions import Cells, region_weight
+from fem_trace.spaces.weights import ONE, Weight
+
+Where: TypeAlias = Cells | Expr | Mapping[int | str, Any]
+
+
+class Region(NamedTuple):
+    """Multiplication by a weight. `weight` is that, or the norm of one that is a matrix."""
+
+    name: str
+    operator: Operator
+    weight: Weight
+
+
+def region(name: str, where: Any, V: WithGeometry) -> Region:
+    """That of cell tags, of a weight, or of a weight for each of some tags."""
+    mesh, cells = mesh_of(V), None
+    tagged = isinstance(where, Integral | str | list | tuple)
+    if tagged:
+        return Region(name, Multiplication(1, V, cells=where), region_weight(mesh, where))
+    if isinstance(where, Mapping):
+        cells = [tag for key in where for tag in cell_tags(mesh, key)]
+        tags, parts = (
+            region_weight(mesh, cells),
+            [_factor(name, value, V) for value in where.values()],
+        )
+        if any(part.ufl_shape for part in parts):
+            parts = [p if p.ufl_shape else p * fd.Identity(V.value_size) for p in parts]
+        if len(parts) > 1:
+            parts = [_indicator(mesh, key) * part for key, part in zip(where, parts, strict=True)]
+        factor = sum(parts[1:], parts[0])
+    else:
+        tags, factor = ONE, _factor(name, where, V)
+    size = fd.sqrt(fd.real(fd.inner(factor, factor))) if factor.ufl_shape else factor
+    return Region(name, Multiplication(factor, V, cells=cells), tags.then(Weight((size,))))
+
+
+def _factor(name: str, value: Any, V: WithGeometry) -> Expr:
+    """A scalar or a matrix. A direction d becomes the matrix W with W Wᴴ = d dᴴ."""
+    factor, own = tensor(name, value, mesh_of(V)), components(V)
+    if factor.ufl_shape and name != "source":
+        raise InputError(f"The {name} must be a scalar weight, not of shape {factor.ufl_shape}.")
+    if len(factor.ufl_shape) != 1:
+        return factor
+    scalar_in_3d = not V.value_shape and mesh_of(V).geometric_dimension == 3
+    if scalar_in_3d or factor.ufl_shape not in ((3,), V.value_shape):
+        raise InputError(
+            f"A source's direction of {len(factor)} components does not fit a field of shape "
+            f"{V.value_shape}. Currents in the plane need a Nédélec space."
+        )
+    if not V.value_shape:
+        return tensor(name, factor[2], mesh_of(V))
+    return fd.as_matrix([[factor[i]] + [0] * (len(own) - 1) for i in own])
+
+
+def _indicator(mesh: fd.MeshGeometry, cells: Cells) -> fd.Function:
+    marker = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    marker.dat.data_wo_with_halos[:] = CellBoxes(mesh).tagged(tuple(cell_tags(mesh, cells)))
+    return marker

@@ -1,0 +1,193 @@
+"""A problem cell by cell, with its data as they are now: its layers, and its faults."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from fem_trace.core.checks import real_number
+from fem_trace.core.errors import InputError, TraceError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.core.resolution import from_now_on
+from fem_trace.physics.equation import Helmholtz
+from fem_trace.physics.media import Medium
+from fem_trace.physics.periods import bloch_value, lattice
+from fem_trace.physics.pml import Layer, layer_indicator
+from fem_trace.physics.regions import Region
+from fem_trace.physics.surroundings import Surroundings
+from fem_trace.physics.wavelength import unresolved
+from fem_trace.runtime.parallel import anywhere
+from fem_trace.spaces.cells import CellBoxes, cell_nodes, greatest_nearby
+from fem_trace.spaces.l2 import volume
+from fem_trace.spaces.moments import Moments, moments
+from fem_trace.spaces.numbers import Scalar
+from fem_trace.spaces.scalars import Pair
+from fem_trace.spaces.weights import Weight
+
+_SCATTERING = 0.01  # A scatterer whose ∫ (ε − 1) ωᵈ is less does not matter.
+
+INFINITE = (
+    "The mean intensity inside a vector source is infinite, and the target, which by default is "
+    "the source, overlaps it. Give a target apart from the source, or use emitted_power."
+)
+
+
+class Layout:
+    """What depends on the mesh and the regions alone, and so lasts through a sweep.
+
+    Attributes
+    ----------
+    walls : array
+        Whether each cell touches the wall.
+    sizes : list of array
+        The mean modulus of each region's weight on each cell.
+    """
+
+    def __init__(self, problem: Helmholtz, regions: Sequence[Region]) -> None:
+        self._problem, self._regions = problem, regions
+        self.cells, self.periods = CellBoxes(problem.mesh), lattice(problem.mesh)
+        corners = fd.FunctionSpace(problem.mesh, "CG", 1) if problem.vector else problem.V
+        on_wall = np.zeros(corners.dof_dset.total_size, bool)
+        for wall in problem.walls:
+            on_wall[fd.DirichletBC(corners, 0, wall).nodes] = True
+        self.walls = np.logical_or.reduce(on_wall[cell_nodes(corners)])
+        self.sizes = [self.size(region.weight) for region in regions]
+        self.faults = self._nearness() if problem.vector and len(regions) > 1 else []
+        self._outside = False
+
+    def size(self, weight: Weight) -> Array:
+        if not weight.factors:
+            return self.cells.tagged(weight.cells).astype(float)
+        found = moments(self._problem.V, weight)
+        return np.maximum(found.size, np.abs(found.seen))
+
+    def extents(self) -> list[Array] | None:
+        """Those of the source and the target, without their faint tails."""
+        found = [self.cells.extent(w > 0.01 * self.cells.mean(w, w)) for w in self.sizes]
+        return [found[0], found[-1]] if found and np.isfinite(found).all() else None
+
+    def _integral(self, *weights: Weight) -> float:
+        whole = reduce(Weight.then, weights)
+        sizes = Weight(tuple(map(abs, whole.factors)), whole.cells)
+        return volume(self._problem.mesh, sizes, weights[0].degree(self._problem.V))
+
+    def _nearness(self) -> list[str]:
+        """The field of vector currents is not square-integrable up to their edge."""
+        cells, (source, target) = self.cells, self.sizes
+        beside = greatest_nearby(cells.mesh, source[None])[0] ** 2 * target
+        whole = cells.mean(source, source) ** 2 * cells.mean(target, target)
+        if anywhere(cells.comm, (source * target).any()):
+            first, second = (region.weight for region in self._regions)
+            overlap = self._integral(first, first, second)
+            if overlap > 1e-9 * cells.mean(source, source) ** 2 * self._integral(second):
+                raise InputError(INFINITE)
+        if not anywhere(cells.comm, (beside > 0.05 * whole).any()):
+            return []
+        return [
+            "The target touches the source, or lies within a cell of it. The mean intensity of "
+            "vector currents is infinite at their edge, so the result depends on the mesh. Leave "
+            "a gap of a few cells, or use emitted_power."
+        ]
+
+    def require_outside(self, layers: Sequence[Layer]) -> None:
+        """Refuse a region that reaches into the layers."""
+        pml = self._problem.pml
+        box = np.array(pml.box if pml else ())
+        for region, sizes in () if self._outside else zip(self._regions, self.sizes, strict=True):
+            low, high = self.cells.extent(sizes > 0)
+            if (low >= box[:, 0]).all() and (high <= box[:, 1]).all():
+                continue
+            twice = (region.weight, region.weight)
+            inside = self._integral(*twice, Weight((layer_indicator(layers, self.cells.mesh),)))
+            if inside and inside > 1e-6 * (whole := self._integral(*twice)):
+                raise InputError(
+                    f"{100 * inside / whole:.3g} % of the {region.name} lies inside the PML, where "
+                    f"fields are not physical. Keep it within the box {box.tolist()}, or enlarge "
+                    "the box."
+                )
+        self._outside = True
+
+
+class Survey:
+    """The problem at its present frequency, permittivity and Bloch vector.
+
+    Attributes
+    ----------
+    k2 : array
+        The squared wavenumbers, by principal axis of the permittivity and cell.
+    around : Surroundings or None
+    """
+
+    def __init__(self, problem: Helmholtz, layout: Layout) -> None:
+        self._problem, self.layout = problem, layout
+        self.omega = omega = real_number("omega", Scalar("omega", problem.omega)(), 0)
+        self.bloch = bloch_value(problem.bloch, layout.periods)
+        self._parts: list[Moments] = []  # Those of the permittivity that vary.
+        permittivity = self._principal(problem.media[0])
+        for medium in problem.media[1:]:
+            permittivity = permittivity + (self._principal(medium) - 1) * layout.size(medium.cells)
+        permittivity = permittivity * np.ones(len(layout.walls))
+        self.k2 = omega**2 * (permittivity if problem.wave else -permittivity)
+        self.around, self._steep = None, False
+        if problem.pml:
+            self.around = Surroundings(
+                *(problem, omega, layout.cells, layout.walls, self.k2),
+                *(layout.periods, self.bloch, layout.extents()),
+            )
+            layout.require_outside(self.around.plain)
+            self._steep = self.around.too_steep()
+
+    def _principal(self, medium: Medium) -> Array:
+        """The eigenvalues of a permittivity's mean on each cell as columns, or as one for all."""
+        value, where = medium.value, medium.cells
+        if size := max(value.real.ufl_shape, default=0):
+            means = [self._mean(value[index], where) for index in np.ndindex(size, size)]
+            matrices = np.array(np.broadcast_arrays(*means)).T.reshape(-1, size, size)
+            found = np.linalg.eigvals(matrices).T
+        else:
+            found = self._mean(value, where)[None]
+        for entry in medium.couplings:
+            coupling = np.abs(self._mean(entry, where))
+            if anywhere(self._problem.V.comm, (coupling > 1e-12 * np.abs(found).max(axis=0)).any()):
+                raise InputError(
+                    "The permittivity couples E in the plane to E out of it, so neither "
+                    "polarization exists alone. Use a mesh in 3D, periodic along z."
+                )
+        return found
+
+    def _mean(self, value: Pair, where: Weight) -> Array:
+        parts = (self._part(part, where) for part in value.parts)
+        return np.atleast_1d(
+            sum(unit * part for unit, part in zip((1 + 0j, 1j), parts, strict=False))
+        )
+
+    def _part(self, part: Expr, where: Weight) -> Array | complex:
+        try:
+            return Scalar("The permittivity", part)()
+        except TraceError:  # It varies, or only a kernel can evaluate it.
+            found = moments(self._problem.V, Weight((part,), where.cells), self._problem.degree)
+            self._parts.append(found)
+            return found.mean
+
+    def layers(self) -> tuple[Layer, ...]:
+        return self.around.layers(from_now_on("gentle PML", self._steep)) if self.around else ()
+
+    def unresolved(self, layers: Sequence[Layer]) -> str | None:
+        """What the mesh fails to resolve within the box, if anything."""
+        cells = self.layout.cells
+        for part in self._parts:
+            if (error := part.contrast_error()) * self.omega ** len(cells.low) > _SCATTERING:
+                return (
+                    f"The mesh cannot resolve the permittivity: its quadrature is off by "
+                    f"{error:.2g} in the integral, which no error bar includes. {part.advice()}"
+                )
+        physical = np.ones(self.k2.shape[1], bool)
+        for layer in layers:
+            centres = (cells.low[layer.axis] + cells.high[layer.axis]) / 2
+            physical &= layer.sign * (centres - layer.edge) < 0
+        k2 = np.take_along_axis(self.k2, np.abs(self.k2).argmax(axis=0)[None], axis=0)[0]
+        return unresolved(cells, self._problem.order, k2, physical, self.layout.sizes)
