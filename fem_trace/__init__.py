@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fem_trace.analysis.density_result import DensityOfStates
     from fem_trace.analysis.spectrum import spectrum
+    from fem_trace.analysis.sweep import sweep
     from fem_trace.analysis.trace import trace
     from fem_trace.core.errors import TraceError, TraceWarning
     from fem_trace.core.estimate import Estimate
@@ -72,6 +73,7 @@ _MODULES = {
     "save": "results",
     "smoothed_indicator": "physics.indicator",
     "spectrum": "analysis.spectrum",
+    "sweep": "analysis.sweep",
     "trace": "analysis.trace",
 }
 __all__ = list(_MODULES)

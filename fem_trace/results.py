@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from fem_trace.analysis.density_result import DensityOfStates
+from fem_trace.analysis.sweep_result import Sweep
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import PathLike, Result, damaged, read_json, write_json
@@ -20,7 +21,7 @@ def save(result: Any, path: PathLike, comm: MPI.Intracomm | None = None) -> None
 
     Parameters
     ----------
-    result : Estimate, DensityOfStates or ConvergenceStudy
+    result : Estimate, or the result of another analysis
         What to write.
     path : path
         The file, which is replaced in one step.
@@ -49,9 +50,9 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    Estimate, DensityOfStates or ConvergenceStudy
+    The result, of the type that was saved.
     """
-    result = read_json(path, [Estimate, DensityOfStates, ConvergenceStudy])
+    result = read_json(path, [Estimate, DensityOfStates, ConvergenceStudy, Sweep])
     try:
         for cause in _contradictions(result):
             raise damaged(path, cause)
@@ -61,7 +62,7 @@ def load(path: PathLike) -> Any:
     return result
 
 
-def _contradictions(result: Estimate | DensityOfStates | ConvergenceStudy) -> Iterator[str]:
+def _contradictions(result: Estimate | DensityOfStates | ConvergenceStudy | Sweep) -> Iterator[str]:
     """What no run could have given, among entries of the right types."""
     if isinstance(result, Estimate):
         if min(result.stderr, result.bias_stderr) < 0:
@@ -72,6 +73,8 @@ def _contradictions(result: Estimate | DensityOfStates | ConvergenceStudy) -> It
     count, parts = len(result.estimates), list(result.estimates)
     if isinstance(result, DensityOfStates):
         lengths = {"energies": count}
+    elif isinstance(result, Sweep):
+        lengths = {"parameters": count}
     else:
         steps = max(count - 1, 0)
         lengths = {"sizes": count, "unknowns": count, "differences": steps, "coupling": steps}

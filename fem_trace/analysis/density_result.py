@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_trace.core.errors import require
-from fem_trace.core.estimate import Estimate, with_error
+from fem_trace.analysis.sweep_result import columns, draw, tabulated
+from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import Result, set_fields
 
@@ -54,15 +54,7 @@ class DensityOfStates(Result):
     estimates: Sequence[Estimate] = field(repr=False)
 
     def __post_init__(self) -> None:
-        set_fields(
-            self,
-            energies=np.array(self.energies, float),
-            values=np.array([estimate.value for estimate in self.estimates]),
-            stderr=np.array([estimate.stderr for estimate in self.estimates]),
-            method=" and ".join(sorted({estimate.method for estimate in self.estimates})),
-            converged=all(estimate.converged for estimate in self.estimates),
-            estimates=tuple(self.estimates),
-        )
+        set_fields(self, energies=np.array(self.energies, float), **columns(self.estimates))
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the density with the band of its intervals.
@@ -78,14 +70,8 @@ class DensityOfStates(Result):
         -------
         matplotlib.axes.Axes
         """
-        ax = ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        rising = np.argsort(self.energies)
-        low, high = np.array([estimate.interval() for estimate in self.estimates])[rising].T
-        style = {"marker": "." if len(rising) < 20 else ""} | style
-        (line,) = ax.plot(self.energies[rising], self.values[rising], **style)
-        ax.fill_between(self.energies[rising], low, high, color=line.get_color(), alpha=0.25, lw=0)
-        ax.set(xlabel="energy", ylabel="density of states")
-        return ax
+        labels = {"xlabel": "energy", "ylabel": "density of states"}
+        return draw(ax, self.energies, self.estimates, style, **labels)
 
     def __str__(self) -> str:
         cost = (
@@ -95,11 +81,5 @@ class DensityOfStates(Result):
         )
         level = f"{100 * self.estimates[0].confidence:g} %"
         kernel = f"σ = {self.sigma:g}, order {self.order}"
-        lines = [
-            f"Density of states ({kernel}, {level}, {self.method}, {cost})",
-            f"{'energy':>12}  density",
-        ]
-        for energy, estimate in zip(self.energies, self.estimates, strict=True):
-            flag = "" if estimate.converged else "  NOT CONVERGED"
-            lines.append(f"{energy:12.6g}  {with_error(estimate.value, estimate.error)}{flag}")
-        return "\n".join(lines)
+        title = f"Density of states ({kernel}, {level}, {self.method}, {cost})"
+        return tabulated(title, "energy", "density", self.energies, self.estimates)

@@ -48,6 +48,16 @@ class Job(Monitor):
         job.copies, job.groups = copies, across.size * across.allreduce(copies.across.size, op=min)
         return job
 
+    def alone(self) -> Job:
+        """The same job for work within `map`, which one group does by itself and does not save."""
+        return Job(Team(self.team.comm), self.seed, None, None)
+
+    def silent(self) -> Job:
+        """The same job without its progress bar."""
+        job = Job(self.team, self.seed, self._saver, None)
+        job.name = self.name
+        return job
+
     def part(self, name: str) -> Job:
         part = copy.copy(self)
         part.name = f"{self.name}, {name}" if self.name else name

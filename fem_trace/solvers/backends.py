@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import firedrake as fd
 import numpy as np
@@ -52,6 +52,8 @@ def _petsc_errors() -> Iterator[None]:
 class MatrixBackend:
     """A KSP. A factorization solves for a whole block at once."""
 
+    factorizations: ClassVar[int] = 0  # All that this process has taken part in.
+
     def __init__(self, matrix: PETSc.Mat, parameters: dict[str, Any], prefix: str | None) -> None:
         self.matrix, self.ksp = matrix, PETSc.KSP().create(comm=matrix.comm)
         self._options = petsctools.OptionsManager(parameters, prefix, default_prefix="fem_trace")
@@ -71,6 +73,11 @@ class MatrixBackend:
         with event("Factorize"), _petsc_errors(), self._options.inserted_options():
             self.ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
             self.ksp.setUp()
+        MatrixBackend.factorizations += self.ksp.getPC().getType() in (
+            "lu",
+            "cholesky",
+            "redundant",
+        )
         reason, reasons = self.ksp.getPC().getFailedReason(), PETSc.PC.FailedReason
         reason = self.matrix.comm.tompi4py().allreduce(abs(reason), op=max)
         if reason in (reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT):

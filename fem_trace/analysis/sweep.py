@@ -1,0 +1,250 @@
+"""The trace as a Constant in the operator takes many values."""
+
+from __future__ import annotations
+
+import re
+import warnings
+import zlib
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_trace.analysis.parameter import Parameter
+from fem_trace.analysis.request import Request
+from fem_trace.analysis.sweep_result import Sweep, label
+from fem_trace.analysis.witnesses import depends_on, model_of, witnesses
+from fem_trace.core.errors import InputError, TraceError, TraceWarning, warn
+from fem_trace.core.estimate import Estimate
+from fem_trace.core.monitor import State
+from fem_trace.core.quasimatrix import Array
+from fem_trace.core.resolution import unchecked
+from fem_trace.core.storage import decode, encode
+from fem_trace.estimators.curve import Curve, first_nodes
+from fem_trace.estimators.interpolation import LEAST_NODES, Node
+from fem_trace.estimators.run import FIRST_STAGE, warn_of
+from fem_trace.operators.base import Operator, require_square
+from fem_trace.runtime.checkpoint import as_array, from_array
+from fem_trace.runtime.job import Job, start_job
+from fem_trace.solvers.backends import MatrixBackend
+
+# Interpolation spreads the errors of its nodes, so they are computed this much more tightly.
+_TIGHTER = 10
+_USUAL_NODES = 25
+
+
+def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any) -> Sweep:
+    """The trace of F as a Constant in it takes each of some values. The call is collective.
+
+    Given a tolerance, it computes the trace at as few values as it can, and interpolates between
+    them by rational functions. The error of that is within each interval. It computes every value
+    with a fixed budget, with ``method="exact"``, ``probes=`` or ``function=``, and where F is not
+    known to be smooth in the parameter.
+
+    Parameters
+    ----------
+    F : Operator
+        The operator, built with `parameter`.
+    parameter : Constant or Real Function
+        Such as a frequency, a Bloch number or a permittivity. It has its old value afterwards.
+    values : array
+        At most 10,000, in any order, each of the parameter's shape.
+    **options
+        The options of `trace`, for each value. The groups of an ensemble share the values.
+
+    Returns
+    -------
+    Sweep
+
+    Warns
+    -----
+    TraceWarning
+        As `trace` would at the values that are computed, once for each kind of fault.
+    """
+    V = require_square(F, "A sweep").V
+    request, surroundings = Request.parse(options)
+    varied = Parameter(parameter, values)
+    with varied.borrowed(), start_job(V.comm, "sweep", *surroundings) as job:
+        request.warn_if_unresolved(V)
+        before = MatrixBackend.factorizations
+        run = _Run(F, varied, request, job)
+        found = [request.label(estimate, job) for estimate in run.finish()]
+        own = V.comm.allreduce(MatrixBackend.factorizations - before, op=max)
+        factorizations = job.team.across.allreduce(own)
+    run.warn()
+    worst = max(range(len(found)), key=lambda i: (not found[i].converged, abs(found[i].bias)))
+    warn_of(found[worst], request.options, f"The trace at {run.where(worst)}")
+    return Sweep(
+        name=varied.name,
+        parameters=varied.given,
+        solves=sum(point.solves for point in run.points.values()),
+        factorizations=factorizations,
+        seed=job.seed,
+        settings=request.settings,
+        estimates=[found[index] for index in varied.order],
+    )
+
+
+class _Point(NamedTuple):
+    """What one computed value has given. It has `witnesses` only if it may serve as a node."""
+
+    estimate: Estimate
+    solves: int
+    model: int
+    warnings: list[str]
+    witnesses: list[Array]
+
+
+class _Run:
+    """A sweep under way.
+
+    Attributes
+    ----------
+    points : dict
+        What is computed, by the index of the value.
+    """
+
+    def __init__(self, F: Operator, varied: Parameter, request: Request, job: Job) -> None:
+        self._F, self._varied, self._request, self._job = F, varied, request, job
+        self._store = job.part("values")
+        varied.take(0)
+        with unchecked():
+            bound = request.bind(F, job)
+        opaque = any(link.opaque for link in bound.plan.leaves())
+        if not opaque and not depends_on(bound.plan, varied.constant):
+            raise InputError(
+                "F does not depend on the parameter. Build F with that very Constant, and not with "
+                "its value or with a Function that was computed from it."
+            )
+        checksum = f"{len(varied.values)} with checksum {zlib.crc32(varied.values.tobytes())}"
+        request.claim(bound, job, values=checksum)
+        options = request.options
+        plain = options.adaptive and options.method != "exact" and not request.smooth
+        worthwhile = varied.places is not None and len(varied.values) > 2 * LEAST_NODES
+        shares = plain and worthwhile and not opaque and request.function is None
+        self._known = varied.curves(bound.plan.sources) if shares else None
+        self.points: dict[int, _Point] = {}
+        self._cap = 0  # The products that a node may take. With 0 it gets the user's tolerance.
+        if state := self._store.load():
+            self._restore(state)
+
+    def finish(self) -> list[Estimate]:
+        places, count = self._varied.places, len(self._varied.values)
+        if places is None or self._known is None:
+            self._compute(list(range(count)), count)
+            return [self.points[index].estimate for index in range(count)]
+        if 0 not in self.points:
+            self._start()
+        wanted, total = first_nodes(places), count
+        while True:
+            self._compute(wanted, total)
+            nodes = {
+                index: (point.model, Node(places[index], point.estimate, point.witnesses))
+                for index, point in self.points.items()
+            }
+            curve = Curve(places, self._known, nodes, self._request.options)
+            if not curve.wanting:
+                return curve.estimates()
+            total = len(nodes) + curve.wanting
+            wanted = curve.worst(self._job.groups * max(len(nodes) // 50, 1))
+
+    def _start(self) -> None:
+        """Compute the first value, and find out whether tighter nodes cost less than they save."""
+        point = self._at(0, self._store)
+        share = len(self._varied.values) / _USUAL_NODES
+        self._cap = int(max(share * point.estimate.products, 10 * FIRST_STAGE))
+        if not self._tight.options.met_by(point.estimate):
+            solves, point = point.solves, self._at(0, self._store.part("tight"))
+            self._cap *= self._tight.options.met_by(point.estimate)
+            point = point._replace(solves=solves + point.solves)
+        self._keep({0: point})
+
+    @property
+    def _tight(self) -> Request:
+        options = self._request.options
+        rtol, atol = (limit and limit / _TIGHTER for limit in (options.rtol, options.atol))
+        return self._request.but(rtol=rtol, atol=atol, products=min(self._cap, options.cap))
+
+    def _compute(self, indices: list[int], total: int) -> None:
+        """Compute those that are missing: each in one group, if there are enough for all."""
+        store, groups = self._store, self._job.groups
+        missing = [index for index in indices if index not in self.points]
+        apart = 1 < groups <= len(self._varied.values)
+        for start in range(0, len(missing), width := groups if apart else 1):
+            batch = missing[start : start + width]
+            if apart:
+                found = store.map(lambda index: self._at(index, store.alone()), batch)
+            else:
+                found = [self._at(batch[0], store)]
+            self._keep(dict(zip(batch, found, strict=True)))
+            self._job.show(len(self.points), total)
+
+    def _at(self, index: int, job: Job) -> _Point:
+        job, constant = job.part(f"value {index}").silent(), self._varied.constant
+        if self._known is not None:
+            # The errors of independent nodes add in their squares.
+            job.seed = zlib.crc32(f"{job.seed} {index}".encode())
+        self._varied.take(index)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", TraceWarning)
+            try:
+                request = self._tight if self._cap else self._request
+                estimate = request.estimate(bound := request.bind(self._F, job), job)
+                solves, met = estimate.solves, self._request.options.met_by(estimate)
+                if self._cap and not met:
+                    estimate = self._request.estimate(bound, job.part("loose"))
+                    solves, met = solves + estimate.solves, estimate.converged
+                seen, more = ([], 0) if self._known is None else witnesses(bound.plan, constant)
+            except TraceError as error:
+                error.args = (f"At {self.where(index)}: {error}",)
+                raise
+        for other in (item for item in caught if item.category is not TraceWarning):
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+        told = [str(item.message) for item in caught if item.category is TraceWarning]
+        estimate = replace(estimate, converged=met)
+        return _Point(estimate, solves + more, model_of(bound.plan, constant), told, seen)
+
+    def where(self, index: int) -> str:
+        return f"{self._varied.name} = {label(self._varied.values[index])}"
+
+    def warn(self) -> None:
+        """Tell each kind of fault once. The messages of one kind differ only in their numbers."""
+        kinds: dict[str, list[tuple[int, str]]] = {}
+        for index, point in sorted(self.points.items()):
+            for text in dict.fromkeys(point.warnings):
+                kinds.setdefault(re.sub(r"[-+\d.e]*\d", "", text), []).append((index, text))
+        for *others, (last, text) in kinds.values():
+            more = f", and at {len(others)} more from {self.where(others[0][0])}" if others else ""
+            warn(f"At {self.where(last)}{more}: {text}")
+
+    def _keep(self, points: dict[int, _Point]) -> None:
+        self.points |= points
+        if self._store.saves:
+            self._store.save(self._state(), final=True)
+
+    def _state(self) -> State:
+        table = [
+            [index, *point[:-1], [len(item) for item in point.witnesses]]
+            for index, point in self.points.items()
+        ]
+        numbers = [item for point in self.points.values() for item in point.witnesses]
+        header = {"cap": self._cap, "settings": self._request.settings, "points": table}
+        return {"table": as_array(encode(header)), "witnesses": np.concatenate([[], *numbers])}
+
+    def _restore(self, state: State) -> None:
+        """Take the stored points that still serve, if the tolerance has changed."""
+        header = decode(from_array(state["table"]), {"Estimate": Estimate})
+        options, rest = self._request.options, state["witnesses"]
+        same = header["settings"] == self._request.settings
+        usable = options.adaptive and header["settings"]["method"] == options.method
+        self._cap = header["cap"] * (self._known is not None)
+        for index, estimate, solves, model, told, sizes in header["points"]:
+            *seen, rest = np.split(rest, np.cumsum(sizes, dtype=int))
+            estimate = replace(estimate, confidence=options.confidence)
+            enough = (self._tight if self._cap else self._request).options.met_by(estimate)
+            if same or (usable and enough and bool(seen) == (self._known is not None)):
+                estimate = replace(estimate, converged=options.met_by(estimate))
+                self.points[index] = _Point(estimate, solves, model, told, seen)
+        self._cap *= 0 in self.points

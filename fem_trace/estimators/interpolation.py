@@ -1,0 +1,127 @@
+"""Rational interpolation of a trace between values of a parameter, with its error.
+
+The values of a trace can hide a narrow resonance between them. So the weights come from witnesses:
+the responses of the operator, and of each solve in it, to fixed random loads. Those have no
+sampling error, and every pole shows in them from afar. The weights c at a point p add up to 1 and
+make Σ c_j (p − p_j) u_j least, which for u = (A − pM)⁻¹f is the residual of Σ c_j u_j. This is
+minimal rational interpolation (Pradovera, 2020), done anew at each point to avoid spurious poles.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_trace.core.estimate import Estimate
+from fem_trace.core.quasimatrix import Array, blocks
+
+LEAST_NODES = 7
+# A point is interpolated from the nodes of its own run of gaps, and of one run on either side.
+_RUN = 32
+# Each point takes the ridge that leaves least error. A larger one spreads less noise.
+_RIDGES = 10.0 ** np.arange(-13, -3, 1.5)
+_MIXTURES = 6  # Of a witness's entries, on which its error is measured.
+
+
+class Node(NamedTuple):
+    """A computed trace, and its witnesses as real vectors. The first is the whole operator's."""
+
+    place: float
+    estimate: Estimate
+    witnesses: Sequence[Array]
+
+
+class Interpolated(NamedTuple):
+    """The trace at some points.
+
+    Attributes
+    ----------
+    noise : array
+        The standard error that comes from the nodes.
+    doubt : array
+        The relative error of the witnesses.
+    bound : array
+        What that makes of the trace's error.
+    """
+
+    values: Array
+    noise: Array
+    doubt: Array
+    bound: Array
+
+
+def interpolate(nodes: Sequence[Node], points: Array, known: tuple[Array, Array]) -> Interpolated:
+    """From rising nodes to rising points between them.
+
+    `known` holds further functions, as columns, at the nodes and at the points. They count as
+    witnesses whose error is not estimated but seen.
+    """
+    runs = (np.searchsorted([node.place for node in nodes], points) - 1) // _RUN
+    runs = runs * (len(nodes) > 3 * _RUN)
+    pieces = []
+    for run in np.unique(runs):
+        first = min(max(run - 1, 0) * _RUN, max(len(nodes) - 3 * _RUN, 0))
+        near, own = slice(first, first + 3 * _RUN), np.flatnonzero(runs == run)
+        window = _Window(nodes[near], known[0][near])
+        pieces += [
+            window.at(points[own[part]], known[1][own[part]]) for part in blocks(len(own), 512)
+        ]
+    return Interpolated(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _normalized(rows: Array) -> Array:
+    rows = rows / (np.abs(rows).max() or 1.0)
+    return rows / (np.median(np.linalg.norm(rows, axis=1)) or 1.0)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.where(top > 0, 1e9, 0.0), where=bottom > 1e-9 * top)
+
+
+class _Window:
+    """Few enough nodes that the witnesses have more entries."""
+
+    def __init__(self, nodes: Sequence[Node], known: Array) -> None:
+        self._places, self._known = np.array([node.place for node in nodes]), known
+        self._values = np.array([node.estimate.value for node in nodes])
+        errors = np.array([node.estimate.stderr for node in nodes])
+        exact = np.array([node.estimate.method == "exact" for node in nodes])
+        self._bounds, self._errors = errors * exact, errors * ~exact
+        groups = zip(*(node.witnesses for node in nodes), strict=True)
+        witnesses = [_normalized(np.array(group)) for group in groups]
+        others = [_normalized(np.column_stack([f.real, f.imag])) for f in known.T]
+        table = np.hstack([*witnesses, *others, np.zeros((len(nodes), len(nodes)))])
+        sizes = np.linalg.norm(table, axis=1, keepdims=True)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        left, self._singular = np.linalg.svd(table / sizes, full_matrices=False)[:2]
+        self._basis = left / sizes
+        rng = np.random.default_rng(0)
+        self._mixed = np.array([u @ rng.normal(size=(u.shape[1], _MIXTURES)) for u in witnesses])
+        # The size of the trace beside that of the operator, for where the trace passes zero.
+        self._unit = np.median(_ratio(np.abs(self._values), np.linalg.norm(self._mixed[0], axis=1)))
+
+    def at(self, points: Array, known: Array) -> Interpolated:
+        cauchy = np.ptp(self._places) / (points[:, None] - self._places)
+        along = cauchy @ self._basis
+        weighted = np.einsum("jk,gjm->jgmk", self._basis, self._mixed)
+        spread = np.tensordot(cauchy, weighted, 1)
+        found = []
+        for ridge in _RIDGES:
+            inverse = 1 / (self._singular**2 + ridge**2)
+            total = along**2 @ inverse  # One over the squared residual.
+            weights = cauchy * ((along * inverse) @ self._basis.T) / total[:, None]
+            values, mixed = weights @ self._values, np.tensordot(weights, self._mixed, (1, 1))
+            # The error is the residual times the dual norm of the divided differences.
+            slopes = spread - mixed[..., None] * along[:, None, None]
+            errors = np.sqrt((slopes**2 @ inverse).sum(axis=2) / total[:, None])
+            sizes = np.linalg.norm(mixed, axis=2)
+            missed = _ratio(np.abs(weights @ self._known - known), np.abs(known))
+            doubt = np.hstack([_ratio(errors, sizes), missed]).max(axis=1)
+            noise = np.abs(weights) @ self._bounds + np.sqrt(weights**2 @ self._errors**2)
+            size = np.maximum(np.abs(values), self._unit * sizes[:, 0])
+            found.append((values, noise, doubt, doubt * size))
+        table = Interpolated(*map(np.array, zip(*found, strict=True)))
+        best = (table.noise + table.bound).argmin(axis=0)
+        return Interpolated(*(column[best, np.arange(len(points))] for column in table))
