@@ -9,7 +9,7 @@ from typing import Any
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.formulas import exact_formula
-from fem_trace.core.errors import InputTypeError, warn
+from fem_trace.core.errors import InputError, InputTypeError, warn
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.operator import BlockOperator, Sampler
 from fem_trace.core.quasimatrix import Array
@@ -38,6 +38,7 @@ from fem_trace.runtime.sharing import Shared
 from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.l2 import is_points, mesh_of
 
+_OWN_OPTIONS = ("probes", "sketch", "function")
 _JOB_OPTIONS = ("seed", "ensemble", "checkpoint", "progress")
 
 
@@ -55,16 +56,24 @@ class Request:
         require_process("sketch", self.sketch)
 
     @staticmethod
-    def parse(keywords: dict[str, Any]) -> tuple[Request, list[Any]]:
-        """The keyword options of `trace`, as a request and the last arguments of `start_job`."""
+    def parse(keywords: dict[str, Any], function: bool = False) -> tuple[Request, list[Any]]:
+        """The keyword options of `trace`, as a request and the last arguments of `start_job`.
+
+        Allow `function` only if the result comes from `bind` and `estimate`, which apply it.
+        """
+        if not function and keywords.get("function") is not None:
+            raise InputError(
+                "This analysis takes no function=. For tr f(F), use trace or convergence_study. "
+                "For f(L) of a form, build OperatorFunction(a, f), which is an operator like any."
+            )
         own = [field.name for field in fields(Options)]
-        known = [*own, "probes", "sketch", *_JOB_OPTIONS]
+        known = [*own, *_OWN_OPTIONS, *_JOB_OPTIONS]
         for name in keywords.keys() - set(known):
             raise InputTypeError(
                 f"There is no option {name!r}. Those of trace: {', '.join(known)}."
             )
         options = Options(**{name: keywords[name] for name in own if name in keywords})
-        request = Request(options, keywords.get("probes"), keywords.get("sketch"))
+        request = Request(options, *map(keywords.get, _OWN_OPTIONS))
         return request, [keywords.get(name) for name in _JOB_OPTIONS]
 
     def but(self, **options: Any) -> Request:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import firedrake as fd
 import numpy as np
@@ -164,8 +164,18 @@ class Matrix(Link):
         return Fields.of(self.codomain, load, is_load=True)
 
 
+class Fraction(NamedTuple):
+    """residue · (A − zM)⁻¹ at the solver's z, or residue times the `adjoint` of that inverse."""
+
+    residue: complex
+    solver: Solver
+    adjoint: bool
+
+
 class Rational(Link):
     """A rational function of the operator of a form, from loads to coefficients.
+
+    It is the sum of its `fractions`, and never has a constant term.
 
     Attributes
     ----------
@@ -185,6 +195,10 @@ class Rational(Link):
     def solvers(self) -> list[Solver]:
         raise NotImplementedError
 
+    def fractions(self) -> list[Fraction]:
+        """Its terms, or if it is an `adjoint` the terms of that."""
+        raise NotImplementedError
+
 
 class Solve(Rational):
     """(A − zM)⁻¹."""
@@ -198,6 +212,9 @@ class Solve(Rational):
 
     def solver(self) -> Solver:
         return self.solvers()[0]
+
+    def fractions(self) -> list[Fraction]:
+        return [Fraction(1.0, self.solver(), self.adjoint)]
 
     @cached_property
     def hermitian(self) -> bool:
@@ -230,31 +247,43 @@ class Solve(Rational):
         return Fields.of(self.codomain, result)
 
 
-class Filter(Rational):
-    """Im Σ r_j (A − (energy + σ a_j) M)⁻¹ / π, for a Hermitian A."""
+class PartialFractions(Rational):
+    """Σ r_j (A − z_j M)⁻¹ + s_j (A − conj(z_j) M)⁻¹ for a Hermitian A. One factor serves a pair.
 
-    def __init__(
-        self, inverses: Inverses, window: tuple[Scalar, Scalar], order: int, tolerance: float
-    ) -> None:
-        self.energy, self.sigma, self.order = window[0](), window[1](), order
-        self._poles, self._residues = rational_kernel(order)
-        # The residues are large and cancel, so each solve must be tighter than the whole.
-        super().__init__(inverses, max(tolerance / np.abs(self._residues).sum(), 1e-13), *window)
+    Attributes
+    ----------
+    poles, residues, mirrored : array
+        z, r and s. A real pole has no mirror image, and its s is zero.
+    """
+
+    poles: Array
+    residues: Array
+    mirrored: Array
 
     def solvers(self) -> list[Solver]:
-        return self.origin.at(list(self.energy + self.sigma * self._poles), self.tolerance)
+        return self.origin.at(list(self.poles), self.tolerance)
+
+    def fractions(self) -> list[Fraction]:
+        own = zip(self.residues, self.mirrored, self.solvers(), strict=True)
+        terms = [
+            Fraction(residue, solver, adjoint)
+            for *pair, solver in own
+            for residue, adjoint in zip(pair, (False, True), strict=True)
+            if residue
+        ]
+        if self.adjoint and not self.hermitian:
+            return [Fraction(r.conjugate(), solver, not adjoint) for r, solver, adjoint in terms]
+        return terms
 
     @property
     def hermitian(self) -> bool:
-        return True
-
-    @property
-    def positive(self) -> bool:
-        return self.order <= 2
+        """Whether the function is real on the real axis."""
+        images = np.where(self.poles.imag, self.mirrored, self.residues)
+        return np.array_equal(self.residues.conj(), images)
 
     @property
     def real(self) -> bool:
-        return self.origin.pencil().real
+        return self.hermitian and self.origin.pencil().real
 
     @property
     def takes_complex(self) -> bool:
@@ -262,19 +291,39 @@ class Filter(Rational):
 
     @property
     def accuracy(self) -> float:
-        return float(np.abs(self._residues) @ [solver.accuracy for solver in self.solvers()])
+        return sum(abs(residue) * solver.accuracy for residue, solver, _ in self.fractions())
 
     def apply(self, fields: Fields, run: Pass) -> Fields:
-        load, solvers = fields.load(), self.solvers()
+        load, terms = fields.load(), self.fractions()
+        if halved := self.real and np.isrealobj(load):  # A mirror image gives the conjugate.
+            terms = [Fraction(r * (1 + bool(s.z.imag)), s, False) for r, s, h in terms if not h]
+        run.solves += len(terms) * load.shape[1]
+        total = np.zeros_like(load)
+        for residue, solver, adjoint in terms:
+            total = total + residue * run.solve(solver, load, adjoint)
+        return Fields.of(self.codomain, total.real if halved else total)
 
-        def combination(adjoint: bool) -> Any:
-            run.solves += len(solvers) * load.shape[1]
-            terms = zip(self._residues.conj() if adjoint else self._residues, solvers, strict=True)
-            return sum(residue * run.solve(solver, load, adjoint) for residue, solver in terms)
 
-        if self.real and np.isrealobj(load):
-            return Fields.of(self.codomain, combination(False).imag / np.pi)
-        return Fields.of(self.codomain, (combination(False) - combination(True)) / (2j * np.pi))
+class Filter(PartialFractions):
+    """Im Σ r_j (A − (energy + σ a_j) M)⁻¹ / π. Only its poles follow the window."""
+
+    def __init__(
+        self, inverses: Inverses, window: tuple[Scalar, Scalar], order: int, tolerance: float
+    ) -> None:
+        self.energy, self.sigma, self.order = window[0](), window[1](), order
+        poles, residues = rational_kernel(order)
+        self.poles, self.residues = self.energy + self.sigma * poles, residues / (2j * np.pi)
+        self.mirrored = self.residues.conj()
+        # The residues are large and cancel, so each solve must be tighter than the whole.
+        super().__init__(inverses, max(tolerance / np.abs(residues).sum(), 1e-13), *window)
+
+    @property
+    def positive(self) -> bool:
+        return self.order <= 2
+
+    @property
+    def accuracy(self) -> float:
+        return np.pi * super().accuracy
 
 
 class Integral(Link):
