@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.formulas import exact_formula
+from fem_trace.analysis.functions import OnKrylovSpaces, for_function, takes_probes
 from fem_trace.core.errors import InputError, InputTypeError, warn
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.operator import BlockOperator, Sampler
-from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.base import Estimator
+from fem_trace.estimators.eigenvalues import FUNCTION_METHODS, estimate_function
 from fem_trace.estimators.exact import require_small
+from fem_trace.estimators.function import OnArrays, Vanishing
 from fem_trace.estimators.options import Options, choose_method, has_own_sketch
 from fem_trace.estimators.run import estimate_trace
 from fem_trace.operators.base import Operator
@@ -49,11 +50,24 @@ class Request:
     options: Options
     probes: Process | None = None
     sketch: Process | None = None
-    function: Callable[[Array], Array] | None = None
+    function: OnArrays | None = None
 
     def __post_init__(self) -> None:
         require_process("probes", self.probes)
         require_process("sketch", self.sketch)
+        if self.function is None:
+            return
+        Vanishing(self.function)
+        if self.smooth or self.sketch not in (None, WhiteNoise()):
+            raise InputError(
+                "function= takes white noise alone. Leave probes= and sketch= out. To damp "
+                "spurious modes, pass Matern().smooth(F) in place of F."
+            )
+        if self.options.method not in FUNCTION_METHODS:
+            raise InputError(
+                f"With function=, method must be one of {', '.join(map(repr, FUNCTION_METHODS))}, "
+                f"not {self.options.method!r}."
+            )
 
     @staticmethod
     def parse(keywords: dict[str, Any], function: bool = False) -> tuple[Request, list[Any]]:
@@ -86,7 +100,10 @@ class Request:
     @property
     def settings(self) -> dict[str, Any]:
         processes = {"probes": self.probes, "sketch": self.sketch}
-        return asdict(self.options) | {key: p and repr(p) for key, p in processes.items()}
+        settings = asdict(self.options) | {key: p and repr(p) for key, p in processes.items()}
+        if self.function is not None:
+            settings["function"] = Vanishing(self.function).checksum()
+        return settings
 
     def warn_if_unresolved(self, V: WithGeometry) -> None:
         if self.probes is not None:
@@ -104,6 +121,9 @@ class Request:
             # Stored products must also serve a later call with a tighter tolerance.
             loosest = DEFAULT_TOLERANCE if job.saves else 1e-6
             tolerance = min(max(1e-4 * self.options.rtol, 1e-12), loosest)
+        if self.function is not None:
+            # The largest eigenvalue sets the solves' error, and f may weigh small ones as much.
+            return for_function(lower(F, max(1e-3 * tolerance, 1e-12)))
         plan, white = lower(F, tolerance), not self.smooth and self.sketch in (None, WhiteNoise())
         return for_sampling(plan) if cut and white else Bound(plan)
 
@@ -113,8 +133,9 @@ class Request:
             return
         with together(job.team.across):
             numbers = bound.fingerprint()
-        job.team.require_same(mesh_of(bound.V), numbers, len(bound.space.rows), self.settings)
-        settings |= {key: self.settings[key] for key in ("probes", "sketch", "max_sketch")}
+        own = self.settings
+        job.team.require_same(mesh_of(bound.V), numbers, len(bound.space.rows), own)
+        settings |= {k: own[k] for k in ("function", "probes", "sketch", "max_sketch") if k in own}
         settings["layout of unknowns"] = bound.V.comm.allgather(len(bound.space.rows))
         job.claim(
             settings | {"kind of probes": "complex" if bound.takes_complex else "real"}, numbers
@@ -140,6 +161,11 @@ class Request:
         return sampler(1, sketch), sampler(2, probes)
 
     def estimate(self, bound: Bound, job: Job) -> Estimate:
+        if self.function is not None:
+            self.claim(bound, job)
+            probes = self.samplers(Estimator, bound, job)[1] if takes_probes(bound) else None
+            shared, f = Shared(OnKrylovSpaces(bound), job.team), Vanishing(self.function)
+            return self.label(estimate_function(f, shared, probes, self.options, job), job)
         wanted = self.options.method == "exact" or (
             self.options.method == "auto" and self.options.adaptive
         )

@@ -1,6 +1,6 @@
 """The trace of a small operator, one basis function at a time."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Exact(Estimator):
     """The sum of the diagonal of the operator's matrix. It takes one product an unknown."""
 
     name = "exact"
-    stored = ("samples", "products", "solves", "scale", "noise", "total")
+    stored: ClassVar[tuple[str, ...]] = ("samples", "products", "solves", "scale", "noise", "total")
 
     def __init__(self, operator: BlockOperator) -> None:
         require_small(operator.space.dim)

@@ -174,7 +174,7 @@ def estimate_trace(
             found = _better(found, exactly(dense))
         elif not found.error <= 1e-6 * abs(found.value):
             return _better(found, run.finish(cap))
-    return _with_cost_of(found, tried) if tried else found
+    return with_cost_of(found, tried) if tried else found
 
 
 def _trial(formula: Formula, options: Options) -> int:
@@ -193,13 +193,13 @@ def _trial(formula: Formula, options: Options) -> int:
     return int(trial) if trial >= FIRST_STAGE else 0
 
 
-def _with_cost_of(estimate: Estimate, other: Estimate) -> Estimate:
+def with_cost_of(estimate: Estimate, other: Estimate) -> Estimate:
     products, solves = estimate.products + other.products, estimate.solves + other.solves
     return replace(estimate, products=products, solves=solves)
 
 
 def _better(first: Estimate, second: Estimate) -> Estimate:
-    return _with_cost_of(*sorted((first, second), key=lambda estimate: estimate.error))
+    return with_cost_of(*sorted((first, second), key=lambda estimate: estimate.error))
 
 
 def warn_of(estimate: Estimate, options: Options, subject: str = "The trace") -> None:

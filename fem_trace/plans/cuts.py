@@ -79,15 +79,28 @@ def _at_form(chain: Chain, index: int, outer: Bound, size: int) -> Bound | None:
     return Bound(core, on=link.matrix.space, loaded=True, root=root)
 
 
-def by_its_mass(plan: Plan) -> Bound | None:
+def hermitian_cuts(plan: Plan) -> list[Cut]:
+    """The cuts that may leave a Hermitian operator, from the smallest. Not all take probes."""
+    chain, *others = plan.chains
+    cuts = [] if others else list(_junctions(chain))
+    for index, link in enumerate(() if others else chain.links):
+        if isinstance(link, Matrix) and link.hermitian:
+            turned = _turned(chain, index)
+            size = _count(link, link.matrix.touched())
+            cuts += [Cut(size, partial(by_its_mass, turned, True))] * bool(size)
+    return sorted(cuts, key=lambda cut: cut.size)
+
+
+def by_its_mass(plan: Plan, sampled: bool = False) -> Bound | None:
     """K · m for a Hermitian K and a positive form m, in whose inner product it is self-adjoint."""
     last = plan.chains[0].links[-1]
     if not isinstance(last, Matrix) or any(c.links[-1].key != last.key for c in plan.chains):
         return None
     core = plan.with_chains([chain._replace(links=chain.links[:-1]) for chain in plan.chains])
-    if not (last.positive and core.hermitian):
+    if not (core.hermitian and last.positive):
         return None
-    return Bound(core, on=last.matrix.space, loaded=True)
+    root = last.matrix.root if sampled else None
+    return Bound(core, on=last.matrix.space, loaded=True, root=root)
 
 
 def for_summing(chain: Chain, room: int = _MAX_CHAINS) -> list[Cut]:
