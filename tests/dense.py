@@ -4,6 +4,8 @@ import numpy as np
 
 from fem_trace.core.operator import BlockOperator
 from fem_trace.core.quasimatrix import Quasimatrix
+from fem_trace.estimators.eigenvalues import estimate_function
+from fem_trace.estimators.function import Vanishing
 from fem_trace.estimators.options import Options, choose_method
 from fem_trace.estimators.run import estimate_trace
 
@@ -93,3 +95,35 @@ def calibration(estimates, truth):
     errors = np.array([abs(e.value - truth) for e in estimates])
     widths = np.array([e.error for e in estimates])
     return np.mean(errors <= widths), widths.mean() / np.quantile(errors, estimates[0].confidence)
+
+
+def function_cases(size=3000):
+    """Eigenvalues and an f for each thing that makes tr f(F) hard."""
+    k = np.arange(1.0, size + 1)
+    signs, flat = np.where(k % 2, -1, 1), np.linspace(3, 1, size)
+    return {
+        "log1p, exponential": (np.log1p, 1e5 * 0.7**k),
+        "log1p, algebraic": (np.log1p, 10 / k**2),
+        "log1p, slow": (np.log1p, 100 / k),
+        "log1p, flat": (np.log1p, flat),
+        "log1p, step": (np.log1p, np.where(k <= 25, 100, 1e-3)),
+        "log1p, indefinite": (np.log1p, np.where(signs < 0, -0.9, 20) / k**1.5),
+        "sqrt, algebraic": (np.sqrt, k**-4),
+        "sqrt, slow": (np.sqrt, k**-2),
+        "entropy, algebraic": (lambda x: -x * np.log(x), k**-2),
+        "abs, algebraic": (np.abs, signs / k**2),
+        "abs, slow": (np.abs, signs / np.ceil(k / 2)),
+        "abs, flat": (np.abs, flat - 1.7),
+        "tanh, algebraic": (np.tanh, 100 / k**2),
+        "count, slow": (lambda x: x > 1, 40.5 / k),
+        "count, flat edge": (lambda x: x > 2.9, flat),
+        "bump, flat": (lambda x: np.exp(-(((x - 1.8) / 0.02) ** 2)), flat),
+        "wave, algebraic": (lambda x: np.expm1(1j * x), 30 / k**2),
+    }
+
+
+def function_estimate(f, values, seed=0, is_complex=False, monitor=None, **options):
+    """Estimate Σ f(values), as `fem_trace.trace` would."""
+    operator = DenseOperator(values, hermitian=True, positive=bool(values.min() >= 0))
+    probes = DenseSampler(operator.space, (seed, 1), is_complex)
+    return estimate_function(Vanishing(f), operator, probes, Options(**options), monitor)
