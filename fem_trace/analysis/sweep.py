@@ -64,7 +64,7 @@ def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any
         As `trace` would at the values that are computed, once for each kind of fault.
     """
     V = require_square(F, "A sweep").V
-    request, surroundings = Request.parse(options)
+    request, surroundings = Request.parse(options, function=True)
     varied = Parameter(parameter, values)
     with varied.borrowed(), start_job(V.comm, "sweep", *surroundings) as job:
         request.warn_if_unresolved(V)

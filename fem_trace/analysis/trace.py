@@ -92,4 +92,4 @@ def trace(
 
 def check_options(options: dict[str, Any]) -> None:
     """Refuse what `trace` would refuse of these keywords, before an operator is built."""
-    Request.parse(options)
+    Request.parse(options, function=True)

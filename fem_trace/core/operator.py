@@ -19,6 +19,8 @@ class BlockOperator(ABC):
         Whether F is known to be self-adjoint in L², and positive semidefinite as well.
     promised : bool
         Whether those two may rest on a user's word.
+    approximate : bool
+        Whether an approximation in it may shift every eigenvalue, however small.
     real_trace : bool
         Whether the trace is known to be real although F may not be Hermitian.
     accuracy : float
@@ -35,6 +37,7 @@ class BlockOperator(ABC):
     hermitian: bool = False
     positive: bool = False
     promised: bool = True
+    approximate: bool = False
     real_trace: bool = False
     accuracy: float = 1e-14
     magnitude: float = 0.0

@@ -37,6 +37,10 @@ class Pass:
         """Apply a user's function, which should be linear."""
         return function(block)
 
+    def approximate(self, result: Array, load: Array, error: Function) -> Array:
+        """Pass on the result of a step that is itself an approximation, off by error(load)."""
+        return result
+
 
 class Recording(Pass):
     """A pass over a block of `count` columns.
@@ -100,6 +104,11 @@ class Recording(Pass):
             )
         return result
 
+    def approximate(self, result: Array, load: Array, error: Function) -> Array:
+        mixed = load @ self.mix
+        self.leftovers.append((error(mixed), mixed))
+        return result
+
 
 class Replay(Pass):
     """Applied to one column of zeros, it gives what the recorded mixture lacks."""
@@ -122,3 +131,7 @@ class Replay(Pass):
             return defect
         scale = (usual or small) / small  # The user's tolerances may be absolute.
         return defect + function(scale * block) / scale
+
+    def approximate(self, result: Array, load: Array, error: Function) -> Array:
+        # The errors of two approximations must not cancel in their difference.
+        return result + 2 ** (len(self._leftovers) % 7 / 4) * self._leftovers.popleft()[0]

@@ -40,6 +40,7 @@ class Shared(BlockOperator):
         self.halves = operator.halves and spread(operator.halves, team)
         self.hermitian, self.real_trace = operator.hermitian, operator.real_trace
         self.magnitude, self.promised = operator.magnitude, operator.promised
+        self.approximate = operator.approximate
 
     @property
     def positive(self) -> bool:  # type: ignore[override]
