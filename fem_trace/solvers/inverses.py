@@ -28,7 +28,6 @@ class Inverses:
         return self._assembly.get(self._assemble)
 
     def _assemble(self) -> Pencil:
-        self.release()
         pencil = Pencil(self.problem)
         if self._hermitian and not pencil.hermitian:
             raise InputError(
@@ -43,7 +42,9 @@ class Inverses:
 
     def at(self, shifts: list[complex], tolerance: float) -> list[Solver]:
         """A solver for each shift, reusing factors where it can and else their orderings."""
-        pencil, spare = self.pencil(), self._solvers
+        pencil = self.pencil()
+        spare = [old for old in self._solvers if old.pencil is pencil]
+        stale = [old for old in self._solvers if old.pencil is not pencil]
         self._solvers = []  # A solver that fails part-way is not kept.
 
         def take(z: complex, fits: Callable[[Solver, complex], bool]) -> Solver | None:
@@ -54,6 +55,8 @@ class Inverses:
         for z, solver in zip(shifts, found, strict=True):
             if solver is None and (solver := take(z, Solver.can_shift)):
                 solver.shift(z)
+            if solver is None and stale and not (solver := stale.pop()).follow(pencil, z):
+                solver = None
             solver = solver or Solver(pencil, z, tolerance)
             solver.set_tolerance(tolerance)
             solvers.append(solver)

@@ -12,7 +12,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from fem_trace.core.errors import InputError
+from fem_trace.core.errors import InputError, SolveError
 from fem_trace.core.quasimatrix import Array, unit_columns
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.solvers import settings, sizing
@@ -42,25 +42,23 @@ class Solver:
         The steps of iterative refinement that every solve needs, as with an inexact factor.
     positive : bool or None
         Whether the matrix is positive, once someone has found out.
+    null, left_null : Complement or None
+        What it projects out of solutions, and of loads.
+    singular : bool
+        Whether those are the null spaces of the matrix, and not eigenfunctions at another z.
     """
 
     def __init__(
         self, pencil: Pencil, z: complex = 0, tolerance: float = settings.DEFAULT_TOLERANCE
     ) -> None:
         problem = pencil.problem
-        self.pencil, self.z = pencil, complex(z)
+        self.z = complex(z)
         given = settings.given_parameters(problem.parameters, problem.prefix)
         self.direct = settings.is_direct(given) and not settings.needs_firedrake(given)
         self._tolerance = None if self.direct or "ksp_rtol" in given else tolerance
         self._parameters = settings.with_defaults(given, mesh_of(pencil.V), pencil.symmetric)
         self.copies = 1
-        self._null: Complement | None = None
-        self._singular = False
-        if problem.nullspace is not None:
-            self._null = complement(pencil, null_functions(pencil.V, problem.nullspace))
-            self._singular = annihilates(pencil, self._null, z)
-        self._left_null = self._null
-        self._system = System(pencil, bool(z) or self._singular, bool(self.z.imag))
+        self._take(pencil)
         self._backends: list[Any] = []
         if settings.needs_firedrake(given):
             self._use_forms()
@@ -69,6 +67,30 @@ class Solver:
         else:
             self._backends = [MatrixBackend(self._system.matrix, self._parameters, problem.prefix)]
         self.shift(z)
+
+    def _take(self, pencil: Pencil) -> None:
+        self.pencil, nullspace = pencil, pencil.problem.nullspace
+        self.null: Complement | None = None
+        self.singular = False
+        if nullspace is not None:
+            self.null = complement(pencil, null_functions(pencil.V, nullspace))
+            self.singular = annihilates(pencil, self.null, self.z)
+        self.left_null = self.null
+        self._system = System(pencil, bool(self.z) or self.singular, bool(self.z.imag))
+
+    def follow(self, pencil: Pencil, z: complex) -> bool:
+        """Move to new values of the form, keeping the ordering. If it cannot, it is spoilt."""
+        if not self.direct or pencil.symmetric != self.pencil.symmetric:
+            return False
+        old, self.z = self._system, complex(z)
+        self._take(pencil)
+        if not self._system.move_into(old):
+            return False
+        try:
+            self.shift(z)
+        except SolveError:  # MUMPS chose the pivots' order for other values.
+            return False
+        return True
 
     def _use_factors(self, given: dict[str, Any]) -> None:
         pencil, matrix = self.pencil, self._system.matrix
@@ -105,7 +127,7 @@ class Solver:
                 "A complex system with these solver_parameters",
                 "Choose a preconditioner that needs only the matrix",
             )
-        if self._singular and not pencil.hermitian:
+        if self.singular and not pencil.hermitian:
             raise InputError(
                 "nullspace= with a form that is not Hermitian needs a solver that takes only "
                 "the matrix. Change solver_parameters."
@@ -116,7 +138,7 @@ class Solver:
             forms[0] -= self._shift * pencil.mass_form
         if not pencil.symmetric:
             forms.append(fd.adjoint(forms[0]))
-        nullspace = problem.nullspace if self._singular else None
+        nullspace = problem.nullspace if self.singular else None
         self._backends = [
             FormBackend(form, problem.bcs, self._parameters, problem.prefix, nullspace)
             for form in forms
@@ -140,7 +162,7 @@ class Solver:
         return self._system.matrix
 
     def can_shift(self, z: complex) -> bool:
-        return bool(z and self.z) and bool(z.imag) == bool(self.z.imag) and self._null is None
+        return bool(z and self.z) and bool(z.imag) == bool(self.z.imag) and self.null is None
 
     def shift(self, z: complex) -> None:
         """Move to a z that `can_shift` allows, keeping the ordering."""
@@ -149,17 +171,17 @@ class Solver:
         self._system.shift(z)
         if isinstance(self._backends[0], FormBackend):
             self._shift.assign(self.z if COMPLEX else self.z.real)
-        elif self._singular:
+        elif self.singular:
             self._pin()
         for backend in self._backends:
             backend.set_up()
-        if self._singular and not self.hermitian:
+        if self.singular and not self.hermitian:
             # Pinned, the adjoint matrix maps the left null space to the pinned unknowns.
-            assert self._null is not None
-            space = self._null.space
+            assert self.null is not None
+            space = self.null.space
             pinned = np.concatenate(space.comm.allgather(space.rows.start + self._pins))
             units = np.hstack([unit_columns(space, range(row, row + 1)) for row in pinned])
-            self._left_null = Complement(space, self.unprojected(units, adjoint=True))
+            self.left_null = Complement(space, self.unprojected(units, adjoint=True))
         self._measure()
 
     def set_tolerance(self, rtol: float) -> None:
@@ -177,7 +199,7 @@ class Solver:
 
     def residual(self, load: Array, solution: Array, adjoint: bool = False) -> Array:
         """What `solution` leaves of the part of `load` that has one."""
-        null = self._null if adjoint else self._left_null
+        null = self.null if adjoint else self.left_null
         image = self.pencil.times(solution, self.z, adjoint)
         image = image.real if self.real and np.isrealobj(solution) else image
         rest = (null.of_loads(load) if null else load) - image
@@ -191,7 +213,7 @@ class Solver:
 
     def once(self, load: Array, adjoint: bool = False) -> Array:
         """`solve` without refinement."""
-        first, last = (self._null, self._left_null) if adjoint else (self._left_null, self._null)
+        first, last = (self.null, self.left_null) if adjoint else (self.left_null, self.null)
         result = self.unprojected(first.of_loads(load) if first else load, adjoint)
         return last.of_functions(result) if last else result
 
@@ -222,7 +244,7 @@ class Solver:
     def rows(self, adjoint: bool) -> sparse.csr_array:
         """This rank's rows of the regular matrix that it solves with, or of its adjoint."""
         rows = self.pencil.rows(self.z, adjoint)
-        if not self._singular:
+        if not self.singular:
             return rows
         places = (self._pins, self.pencil.parts[0].getOwnershipRange()[0] + self._pins)
         return rows + sparse.csr_array((self._pin_sizes, places), rows.shape)
@@ -230,12 +252,12 @@ class Solver:
     @property
     def nullity(self) -> int:
         """How many functions it projects out."""
-        return len(self._null.basis) if self._null else 0
+        return len(self.null.basis) if self.null else 0
 
     def _pin(self) -> None:
         """Add to the diagonal at a few unknowns. A compatible load then has the same solution."""
-        assert self._null is not None
-        self._pins = pins(self._null)
+        assert self.null is not None
+        self._pins = pins(self.null)
         matrix, copies = self._system.matrix, self._system.doubling.determinant_power
         # Each row's own size keeps the matrix well scaled, in any units.
         sizes = np.abs(self.pencil.times(self.pencil.random(4), self.z)).max(axis=1)

@@ -47,6 +47,15 @@ class System:
         if pencil.symmetric:
             mark_symmetric(self.matrix)
 
+    def move_into(self, old: System) -> bool:
+        """Take over the matrix of one with the same pattern, so that PETSc keeps its analysis."""
+        shapes = [(s.matrix.size, s.matrix.getInfo()["nz_used"]) for s in (self, old)]
+        if shapes[0] != shapes[1]:
+            return False
+        self.matrix.copy(old.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.matrix = old.matrix
+        return True
+
     def shift(self, z: complex, factor: float = 1.0) -> None:
         """Make the matrix factor · (A − zM)."""
         if not self._shifted:
