@@ -36,6 +36,8 @@ class Bound(BlockOperator):
     ----------
     plan : Plan
         The whole operator, before any cut.
+    core : Plan
+        K, which takes the loads of `space` if it is `loaded`, and else its functions.
     weight : Weight
         w, which the probes' loads carry.
     root : Root or None
@@ -52,19 +54,19 @@ class Bound(BlockOperator):
         loaded: bool = False,
         root: Root | None = None,
     ) -> None:
-        self.plan = self._whole = self._core = plan
+        self.plan = self._whole = self.core = plan
         self.V, self.root, self._rotated = plan.domain, root, False
         self.weight = self.weight_adjoint = ONE
         if on is None:
             self._place_weights(for_trace)
         self.space = on or L2.of(self.V, self.weight_adjoint.then(self.weight))
-        self._loaded = loaded or bool(self.weight)
+        self.loaded = loaded or bool(self.weight)
         self.hermitian = plan.hermitian and not self._rotated and (on is None or loaded)
         self.real_trace = plan.hermitian or (plan.real and self.space.real)
         self.takes_complex = plan.takes_complex
         self.promised = any(link.opaque for link in plan.leaves())
-        self._gauge = Gauge(plan)
-        self._half = find_half(self._core) if self.hermitian else None
+        self.gauge = Gauge(plan)
+        self._half = find_half(self.core) if self.hermitian else None
         self.halves = self._half and Stack((self._half.number.real, self._half.between))
 
     def _place_weights(self, for_trace: bool) -> None:
@@ -74,12 +76,12 @@ class Bound(BlockOperator):
         self.weight_adjoint = weight_of(Chain(1.0, terms[0].right).H.links)
         ends = {(weight_of(term.left), weight_of(term.right)) for term in terms}
         if self.weight and ends == {(self.weight_adjoint, self.weight)}:
-            self._core = plan.with_chains([Chain(term.number, term.core) for term in terms])
+            self.core = plan.with_chains([term.with_links(term.core) for term in terms])
         else:
             self.weight = self.weight_adjoint = ONE
             self._rotated = for_trace and any(left and right for left, right in ends)
-            moved = [Chain(term.number, term.right + term.left + term.core) for term in terms]
-            self._core = plan.with_chains(moved) if self._rotated else plan
+            moved = [term.with_links(term.right + term.left + term.core) for term in terms]
+            self.core = plan.with_chains(moved) if self._rotated else plan
 
     @property
     def positive(self) -> bool:  # type: ignore[override]
@@ -87,7 +89,7 @@ class Bound(BlockOperator):
 
     @property
     def accuracy(self) -> float:  # type: ignore[override]
-        return self._gauge.accuracy
+        return self.gauge.accuracy
 
     @property
     def copies(self) -> int:  # type: ignore[override]
@@ -101,7 +103,7 @@ class Bound(BlockOperator):
         return act
 
     def _counted(self, act: Callable[[Array, Pass], Array], block: Array) -> Array:
-        result = act(block, run := Pass(self._gauge.extra))
+        result = act(block, run := Pass(self.gauge.extra))
         self.solves += run.solves
         return result
 
@@ -110,7 +112,7 @@ class Bound(BlockOperator):
 
         Only probes should be `gauged`: a basis may hold directions whose image is all rounding.
         """
-        act, space = self._through(self._core, is_load), self.space
+        act, space = self._through(self.core, is_load), self.space
         if not gauged:
             return self._counted(act, block)
 
@@ -124,7 +126,7 @@ class Bound(BlockOperator):
             wrong = _trace_error(space.sum(gram(loads, error)), mix)
             return np.array([(wrong, forms.mean()), norms])
 
-        result, solves = self._gauge.apply(f"whole {is_load}", act, block, compare)
+        result, solves = self.gauge.apply(f"whole {is_load}", act, block, compare)
         self.solves += solves
         return result
 
@@ -140,12 +142,12 @@ class Bound(BlockOperator):
             size = 2 * _trace_error(image.inner(wrong), mix) + abs(wrong.inner(wrong).item())
             return np.array([(size, np.abs(image[:4].inner(image[:4])).max())])
 
-        result, solves = self._gauge.apply("half", act, load, compare)
+        result, solves = self.gauge.apply("half", act, load, compare)
         self.solves += solves
         return between.restrict(result)
 
     def apply(self, block: Quasimatrix, gauged: bool = True) -> Quasimatrix:
-        block = block.as_load() if self._loaded else block
+        block = block.as_load() if self.loaded else block
         result = self.kernel(self.space.extend(block.array), block.is_load, gauged)
         return Quasimatrix(self.space, self.space.restrict(result))
 
@@ -153,8 +155,8 @@ class Bound(BlockOperator):
         """Two numbers of one size that tell operators apart, from one product."""
         rng = np.random.default_rng(self.V.comm.rank)
         block = Quasimatrix(self.space, rng.random((len(self.space.rows), 1)))
-        act = self._through(self._core, self._loaded)
-        given = self.space.extend((block.as_load() if self._loaded else block).array)
+        act = self._through(self.core, self.loaded)
+        given = self.space.extend((block.as_load() if self.loaded else block).array)
         result = Quasimatrix(self.space, self.space.restrict(act(given, Pass())))
         sizes = block.inner(block) * result.inner(result)
         return require_finite(np.array([block.inner(result).item(), np.sqrt(sizes.item())]))

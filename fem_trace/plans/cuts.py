@@ -33,7 +33,7 @@ class Cut(NamedTuple):
 def _turned(chain: Chain, index: int) -> Plan:
     """The chain turned round, so that link `index` acts first."""
     links = chain.links[index + 1 :] + chain.links[: index + 1]
-    return Plan(links[-1].domain, links[-1].domain, [Chain(chain.number, links)])
+    return Plan(links[-1].domain, links[-1].domain, [chain._replace(links=links)])
 
 
 def _junctions(chain: Chain) -> Iterator[Cut]:
@@ -72,7 +72,7 @@ def _at_form(chain: Chain, index: int, outer: Bound, size: int) -> Bound | None:
     """The rest of the chain, with the form as the inner product and the probes' covariance."""
     link, rest = chain.links[index], chain.links[index + 1 :] + chain.links[:index]
     assert isinstance(link, Matrix)
-    core = Plan(link.domain, link.domain, [Chain(chain.number, rest)])
+    core = Plan(link.domain, link.domain, [chain._replace(links=rest)])
     worthwhile = size and (core.hermitian or 2 * size <= outer.space.dim)
     if not worthwhile or (root := link.matrix.root) is None:
         return None

@@ -9,7 +9,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 from fem_trace.plans.links import Link, Matrix, Weighting
-from fem_trace.plans.plan import Chain, Plan
+from fem_trace.plans.plan import Chain, Factor, Plan
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.weights import ONE, Weight
 
@@ -34,19 +34,24 @@ class Term(NamedTuple):
     left: tuple[Link, ...]
     core: tuple[Link, ...]
     right: tuple[Link, ...]
+    factors: tuple[Factor, ...]
+
+    def with_links(self, links: tuple[Link, ...]) -> Chain:
+        return Chain(self.number, links, self.factors)
 
 
 def split_terms(chains: Sequence[Chain]) -> list[Term]:
     """Some chains, multiplied out only as far as exposes their outer weights."""
     terms = []
     for chain in chains:
-        number, links, _ = chain
+        number, links, factors = chain
         inner = [index for index, link in enumerate(links) if not isinstance(link, Weighting)]
         first, last = (inner[0], inner[-1]) if inner else (len(links), len(links) - 1)
         ends = ((first, 0), (last, -1)) if inner else ()
         hiding = next((index for index, end in ends if has_weighted_end(links[index], end)), None)
         if hiding is None:
-            terms.append(Term(number, links[:first], links[first : last + 1], links[last + 1 :]))
+            parts = links[:first], links[first : last + 1], links[last + 1 :]
+            terms.append(Term(number, *parts, factors))
         else:
             terms += split_terms(multiplied_out(chain, hiding))
     return terms

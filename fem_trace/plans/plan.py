@@ -29,7 +29,7 @@ class Factor(NamedTuple):
 class Chain(NamedTuple):
     """A number times some links, of which the last acts first. With none it is the identity.
 
-    The number is the present value of the product of the `factors`. A cut does not keep them.
+    The number is the present value of the product of the `factors`.
     """
 
     number: Any
