@@ -1,8 +1,8 @@
 """Gmsh files as Firedrake meshes, and their physical groups by name.
 
 A file passes through `sections` and `contents` (decoding), `selection` (which elements are
-the mesh), `wholeness` and `quality` (its defects), `plex` (PETSc's reader) and `curving`. A .geo
-script is first made into such a file by `geo`.
+the mesh), `wholeness` and `quality` (its defects), `plex` (PETSc's reader), `gluing` and
+`curving`. A .geo script is first made into such a file by `geo`.
 """
 
 import fem_trace.runtime  # noqa: F401

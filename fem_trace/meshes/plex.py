@@ -81,7 +81,7 @@ def _restore_tags(plex: PETSc.DMPlex, label: str, tag_sets: TagSets) -> None:
     plex.removeLabel(label)
     plex.createLabel(label)
     for tag in sorted(members):
-        points = PETSc.IS().createGeneral(np.sort(np.concatenate(members[tag])), PETSc.COMM_SELF)
+        points = PETSc.IS().createGeneral(np.unique(np.concatenate(members[tag])), PETSc.COMM_SELF)
         plex.getLabel(label).setStratumIS(tag, points)
 
 

@@ -17,7 +17,7 @@ def inspect_mesh(mesh: Selection) -> list[str]:
     """Refuse a mesh that cannot be used, and describe what is doubtful in one that can."""
     _check_connections(mesh)
     _check_volumes(mesh)
-    return _tangled_cells(mesh) + _unmerged_vertices(mesh) + _open_periods(mesh)
+    return _tangled_cells(mesh) + _unmerged_vertices(mesh)
 
 
 def _check_connections(mesh: Selection) -> None:
@@ -78,16 +78,6 @@ def _unmerged_vertices(mesh: Selection) -> list[str]:
         f"{len(pairs)} pairs of vertices coincide, one at {_format(vertices[pairs[0, 0]])}, and "
         "the cells are not joined there. Unless a crack is meant, join the regions with "
         "BooleanFragments or Coherence."
-    ]
-
-
-def _open_periods(mesh: Selection) -> list[str]:
-    # Firedrake cannot build a glued mesh once some rank has no cell on the seam.
-    if not mesh.periodic:
-        return []
-    return [
-        "the boundaries that Gmsh's Periodic pairs stay ordinary boundaries. For a periodic "
-        "problem, use firedrake.PeriodicRectangleMesh or its like."
     ]
 
 

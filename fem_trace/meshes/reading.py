@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from firedrake import COMM_WORLD, Mesh, MeshGeometry
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from fem_trace.core.errors import InputError, InputTypeError, warn
 from .contents import list_contents
 from .curving import curve
 from .geo import Meshing, is_script, mesh_script
+from .gluing import localize, topology, vertex_classes
 from .plex import TagSets, read_clean_copy, write_clean_copy
 from .quality import inspect_mesh
 from .sections import split_meshes
@@ -45,6 +47,7 @@ def read_mesh(
     size_factor: float = 1.0,
     refine: int = 0,
     order: int | None = None,
+    periodic: bool | None = None,
 ) -> MeshGeometry:
     """Read a Gmsh mesh, with its curved cells and the names of its physical groups.
 
@@ -64,6 +67,9 @@ def read_mesh(
         For a .geo file, how often to halve every edge. New nodes lie on the true geometry.
     order
         For a .geo file, 1 for straight cells or 2 to 5 for curved ones. By default the file's.
+    periodic
+        True glues the boundaries that Gmsh's ``Periodic`` pairs by a translation. False leaves
+        them apart, and so does the default, with a warning.
 
     Returns
     -------
@@ -82,7 +88,7 @@ def read_mesh(
     -----
     TraceWarning
         If cells are tangled, regions touch without sharing their vertices, the file may hold
-        only the boundary of its domain, or it has periodic boundaries, which are not glued.
+        only the boundary of its domain, or it has periodic boundaries and `periodic` is not given.
 
     Examples
     --------
@@ -92,14 +98,17 @@ def read_mesh(
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputTypeError(f"comm must be an mpi4py communicator, not {comm!r}.")
     selection: Selection | None = None
+    glued = None
     outcome: _Summary | Exception | None = None
     with ExitStack() as cleanup:
         if comm.rank == 0:
             try:
                 file, meshing = _as_path(path), _meshing(dim, size_factor, refine, order)
+                if not isinstance(periodic, bool | None):
+                    raise InputTypeError(f"periodic must be True or False, not {periodic!r}.")
                 scratch = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="fem_trace-"))
                 with _naming(file):
-                    selection, outcome = _examine(file, meshing, Path(scratch))
+                    selection, glued, outcome = _examine(file, meshing, periodic, Path(scratch))
             except Exception as error:  # Whatever it is, the other ranks must not wait.
                 outcome = error
         summary = comm.bcast(outcome)
@@ -107,6 +116,8 @@ def read_mesh(
             raise outcome if isinstance(outcome, Exception) else summary
         plex = read_clean_copy(summary.clean_copy, summary.axes, summary.tag_sets, comm)
 
+    if periodic:
+        localize(plex, selection, glued)
     for doubt in summary.doubts:
         warn(f"In the mesh '{path}', {doubt}")
     attach_names(plex, summary.groups)
@@ -114,7 +125,9 @@ def read_mesh(
     return curve(mesh, summary.order, selection) if summary.order > 1 else mesh
 
 
-def _examine(file: Path, meshing: Meshing, scratch: Path) -> tuple[Selection, _Summary]:
+def _examine(
+    file: Path, meshing: Meshing, periodic: bool | None, scratch: Path
+) -> tuple[Selection, np.ndarray | None, _Summary]:
     if not file.exists():
         raise InputError(f"there is no such file. Check the path, which is {file.absolute()}.")
     if file.is_dir():
@@ -128,14 +141,23 @@ def _examine(file: Path, meshing: Meshing, scratch: Path) -> tuple[Selection, _S
         )
     else:
         data, doubts = file.read_bytes(), []
-    contents, *appended = map(list_contents, split_meshes(data))
+    sections = split_meshes(data)
+    contents, *appended = map(list_contents, sections)
     selection = select_mesh(contents, meshing.dim)
     doubts += inspect_wholeness(selection, contents, appended, file, meshing.dim)
     doubts += inspect_mesh(selection)
-    copy = scratch / "clean.msh"
-    tag_sets = write_clean_copy(selection, copy)
+    if selection.periodic and periodic is None:
+        doubts.append(
+            "the boundaries that Gmsh's Periodic pairs stay ordinary boundaries. Pass "
+            "periodic=True to glue them, or periodic=False if they are meant to stay apart."
+        )
+    glued, copy = (
+        vertex_classes(sections[0], selection) if periodic else None,
+        scratch / "clean.msh",
+    )
+    tag_sets = write_clean_copy(selection if glued is None else topology(selection, glued), copy)
     axes, order = selection.points.shape[1], selection.type.order
-    return selection, _Summary(copy, axes, order, tag_sets, contents.groups, doubts)
+    return selection, glued, _Summary(copy, axes, order, tag_sets, contents.groups, doubts)
 
 
 @contextmanager

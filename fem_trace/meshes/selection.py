@@ -32,6 +32,7 @@ class Selection:
     cells: Elements
     facets: Elements
     periodic: bool
+    numbers: np.ndarray  # Those of the points in the file, which rise.
 
     @property
     def corners(self) -> np.ndarray:
@@ -64,6 +65,7 @@ def select_mesh(contents: Contents, dim: int | None) -> Selection:
         cells._replace(nodes=np.searchsorted(used, cells.nodes)),
         facets._replace(nodes=np.searchsorted(used, facets.nodes)),
         contents.periodic,
+        index.numbers[used],
     )
 
 

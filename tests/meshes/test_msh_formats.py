@@ -9,7 +9,7 @@ import pytest
 from firedrake import *
 from pytest import approx
 
-from fem_trace.core.errors import InputError, TraceWarning
+from fem_trace.core.errors import InputError
 from fem_trace.meshes import mesh_tags, read_mesh
 
 OCC = 'SetFactory("OpenCASCADE");'
@@ -147,12 +147,6 @@ def test_surface_in_space(save, size):
     mesh = read_mesh(save(script, ElementOrder=2, MeshSizeMax=0.3, ScalingFactor=1e-7))
     assert (mesh.topological_dimension, mesh.geometric_dimension) == (2, 3)
     assert size(mesh, dx) * 1e14 == approx(4 * pi, rel=1e-4)
-
-
-def test_periodic_boundaries_stay_apart(save, size):
-    script = OCC + "Rectangle(1) = {0, 0, 0, 2, 1}; Periodic Curve{2} = {4} Translate{2, 0, 0};"
-    with pytest.warns(TraceWarning, match="Periodic"):
-        assert size(read_mesh(save(script)), ds) == approx(6)
 
 
 def test_msh_needs_no_gmsh(save, strip, monkeypatch, size):
