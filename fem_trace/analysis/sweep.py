@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 import warnings
 import zlib
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_trace.analysis.effort import Effort, tightened
 from fem_trace.analysis.parameter import Parameter
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep_result import Sweep, label
@@ -24,15 +25,11 @@ from fem_trace.core.resolution import unchecked
 from fem_trace.core.storage import decode, encode
 from fem_trace.estimators.curve import Curve, first_nodes
 from fem_trace.estimators.interpolation import LEAST_NODES, Node
-from fem_trace.estimators.run import FIRST_STAGE, warn_of
+from fem_trace.estimators.run import warn_of
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.runtime.checkpoint import as_array, from_array
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.solvers.backends import MatrixBackend
-
-# Interpolation spreads the errors of its nodes, so they are computed this much more tightly.
-_TIGHTER = 10
-_USUAL_NODES = 25
 
 
 def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any) -> Sweep:
@@ -79,7 +76,7 @@ def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any
     return Sweep(
         name=varied.name,
         parameters=varied.given,
-        solves=sum(point.solves for point in run.points.values()),
+        solves=run.solves,
         factorizations=factorizations,
         seed=job.seed,
         settings=request.settings,
@@ -126,7 +123,8 @@ class _Run:
         shares = plain and worthwhile and not opaque and request.function is None
         self._known = varied.curves(bound.plan.sources) if shares else None
         self.points: dict[int, _Point] = {}
-        self._cap = 0  # The products that a node may take. With 0 it gets the user's tolerance.
+        self._effort: Effort | None = None
+        self.solves = 0
         if state := self._store.load():
             self._restore(state)
 
@@ -135,7 +133,7 @@ class _Run:
         if places is None or self._known is None:
             self._compute(list(range(count)), count)
             return [self.points[index].estimate for index in range(count)]
-        if 0 not in self.points:
+        if self._effort is None:
             self._start()
         wanted, total = first_nodes(places), count
         while True:
@@ -151,21 +149,12 @@ class _Run:
             wanted = curve.worst(self._job.groups * max(len(nodes) // 50, 1))
 
     def _start(self) -> None:
-        """Compute the first value, and find out whether tighter nodes cost less than they save."""
-        point = self._at(0, self._store)
-        share = len(self._varied.values) / _USUAL_NODES
-        self._cap = int(max(share * point.estimate.products, 10 * FIRST_STAGE))
-        if not self._tight.options.met_by(point.estimate):
-            solves, point = point.solves, self._at(0, self._store.part("tight"))
-            self._cap *= self._tight.options.met_by(point.estimate)
-            point = point._replace(solves=solves + point.solves)
-        self._keep({0: point})
-
-    @property
-    def _tight(self) -> Request:
-        options = self._request.options
-        rtol, atol = (limit and limit / _TIGHTER for limit in (options.rtol, options.atol))
-        return self._request.but(rtol=rtol, atol=atol, products=min(self._cap, options.cap))
+        """Find what a value costs, and so what a node may cost."""
+        point = self._at(0, self._store.part("first"))[0]
+        self._effort = Effort.after(point.estimate, len(self._varied.values), self._request)
+        tight = tightened(self._request).options.met_by(point.estimate)
+        self.solves += point.solves * (not tight)
+        self._keep({0: point} if tight else {})
 
     def _compute(self, indices: list[int], total: int) -> None:
         """Compute those that are missing: each in one group, if there are enough for all."""
@@ -178,10 +167,13 @@ class _Run:
                 found = store.map(lambda index: self._at(index, store.alone()), batch)
             else:
                 found = [self._at(batch[0], store)]
-            self._keep(dict(zip(batch, found, strict=True)))
+            points, efforts = zip(*found, strict=True)
+            self._effort = min(efforts)
+            self._keep(dict(zip(batch, points, strict=True)))
             self._job.show(len(self.points), total)
 
-    def _at(self, index: int, job: Job) -> _Point:
+    def _at(self, index: int, job: Job) -> tuple[_Point, Effort]:
+        request, effort = self._request, self._effort or Effort()
         job, constant = job.part(f"value {index}").silent(), self._varied.constant
         if self._known is not None:
             # The errors of independent nodes add in their squares.
@@ -190,12 +182,8 @@ class _Run:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TraceWarning)
             try:
-                request = self._tight if self._cap else self._request
-                estimate = request.estimate(bound := request.bind(self._F, job), job)
-                solves, met = estimate.solves, self._request.options.met_by(estimate)
-                if self._cap and not met:
-                    estimate = self._request.estimate(bound, job.part("loose"))
-                    solves, met = solves + estimate.solves, estimate.converged
+                bound = (request if self._known is None else tightened(request)).bind(self._F, job)
+                estimate, solves, effort = effort.estimate(request, bound, job)
                 seen, more = ([], 0) if self._known is None else witnesses(bound.plan, constant)
             except TraceError as error:
                 error.args = (f"At {self.where(index)}: {error}",)
@@ -203,8 +191,7 @@ class _Run:
         for other in (item for item in caught if item.category is not TraceWarning):
             warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
         told = [str(item.message) for item in caught if item.category is TraceWarning]
-        estimate = replace(estimate, converged=met)
-        return _Point(estimate, solves + more, model_of(bound.plan, constant), told, seen)
+        return _Point(estimate, solves + more, model_of(bound.plan, constant), told, seen), effort
 
     def where(self, index: int) -> str:
         return f"{self._varied.name} = {label(self._varied.values[index])}"
@@ -221,6 +208,7 @@ class _Run:
 
     def _keep(self, points: dict[int, _Point]) -> None:
         self.points |= points
+        self.solves += sum(point.solves for point in points.values())
         if self._store.saves:
             self._store.save(self._state(), final=True)
 
@@ -230,7 +218,8 @@ class _Run:
             for index, point in self.points.items()
         ]
         numbers = [item for point in self.points.values() for item in point.witnesses]
-        header = {"cap": self._cap, "settings": self._request.settings, "points": table}
+        header = {"settings": self._request.settings, "solves": self.solves, "points": table}
+        header["effort"] = astuple(self._effort or Effort())
         return {"table": as_array(encode(header)), "witnesses": np.concatenate([[], *numbers])}
 
     def _restore(self, state: State) -> None:
@@ -239,12 +228,14 @@ class _Run:
         options, rest = self._request.options, state["witnesses"]
         same = header["settings"] == self._request.settings
         usable = options.adaptive and header["settings"]["method"] == options.method
-        self._cap = header["cap"] * (self._known is not None)
-        for index, estimate, solves, model, told, sizes in header["points"]:
+        self._effort, self.solves = Effort(*header["effort"]) if same else None, header["solves"]
+        for index, estimate, *fields, sizes in header["points"]:
             *seen, rest = np.split(rest, np.cumsum(sizes, dtype=int))
-            estimate = replace(estimate, confidence=options.confidence)
-            enough = (self._tight if self._cap else self._request).options.met_by(estimate)
-            if same or (usable and enough and bool(seen) == (self._known is not None)):
-                estimate = replace(estimate, converged=options.met_by(estimate))
-                self.points[index] = _Point(estimate, solves, model, told, seen)
-        self._cap *= 0 in self.points
+            if not same:
+                estimate = replace(estimate, confidence=options.confidence, converged=True)
+                wanted = tightened(self._request).options if seen else options
+                if not (
+                    usable and wanted.met_by(estimate) and bool(seen) == (self._known is not None)
+                ):
+                    continue
+            self.points[index] = _Point._make([estimate, *fields, seen])
