@@ -16,10 +16,10 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fem_trace.core.errors import InputError, InputTypeError, TraceError
 from fem_trace.core.quasimatrix import Array
+from fem_trace.estimators.curve import MAX_VALUES
 from fem_trace.spaces.numbers import Scalar
 from fem_trace.spaces.scalars import require_complex
 
-MAX_VALUES = 10_000
 # What may change between two values, and leave no sign of that at either.
 _ABRUPT = (
     *(classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue),

@@ -47,6 +47,8 @@ def _whole(name: str, least: int, most: int) -> Callable[[str], Any]:
 
 
 _WHOLE, _REAL = _reading(values.whole, "a whole number"), _reading(values.plain_number, "a number")
+_GROUPS = {"type": values.tag, "action": "append", "metavar": "NAME"}
+_FLAGS = ("--help", "--version", "--periodic")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -68,34 +70,30 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--mesh", help="a Gmsh .msh or .geo file")
         dim = _whole("dim", 1, 3)
         sub.add_argument("--dim", type=dim, help="of the mesh's cells (the file's highest)")
+        glue = "glue the boundaries that Gmsh's Periodic pairs"
+        sub.add_argument("--periodic", action="store_const", const=True, help=glue)
         _add_shared(sub)
         return sub.add_argument
 
     add = command("intensity", "The mean field intensity of incoherent currents.", True)
-    add("--omega", type=number, required=True, help="the angular frequency, such as 2*pi")
-    add(
-        "--material",
-        type=_reading(values.material, "NAME=EPS, as in glass=2.25 or 3=12+0.1j"),
-        action="append",
-        default=[],
-        metavar="NAME=EPS",
-        help="the permittivity of a group, which is 1 elsewhere; may be repeated",
-    )
-    groups = {"type": values.tag, "action": "append", "metavar": "NAME"}
-    add("--source", required=True, help="a group with currents; may be repeated", **groups)
-    add("--target", help="a group to average over (the source); may be repeated", **groups)
+    _add_emitter(add)
+    add("--target", help="a group to average over (the source); may be repeated", **_GROUPS)
     add("--equation", type=choice, choices=("wave", "screened"), default="wave", help="(wave)")
+
+    add = command("power", "The power that incoherent currents emit.", True)
+    _add_emitter(add)
     add(
-        "--box",
-        type=_reading(values.box, "a rising LOW:HIGH for each coordinate, as in -1:1,-1:1"),
-        metavar="LOW:HIGH,...",
-        help="the PML is the mesh outside it (-1:1 in each coordinate)",
+        "--through",
+        type=lambda text: [choice(side) for side in text.split(",")],
+        action="extend",
+        metavar="SIDE",
+        help="a side of the box, such as +y (all); may be repeated",
     )
 
     add = command("dos", "The density of states of a Schrödinger operator.", True)
     add(
         "--energies",
-        type=_reading(values.energies, "FIRST:LAST:COUNT or a list with commas"),
+        type=_reading(values.series, "FIRST:LAST:COUNT or a list with commas"),
         required=True,
         help="FIRST:LAST:COUNT, or a list with commas",
     )
@@ -114,6 +112,39 @@ def _parser() -> argparse.ArgumentParser:
     add = command("converge", "A mesh-refinement study of your own operator.", False)
     add("--levels", type=_whole("levels", 3, MAX_LEVELS), default=4, help="how many meshes (4)")
     return parser
+
+
+def _add_emitter(add: Callable[..., Any]) -> None:
+    add(
+        "--omega",
+        type=_reading(values.frequencies, "a number, FIRST:LAST:COUNT or a list with commas"),
+        required=True,
+        help="the angular frequency, such as 2*pi, or for a spectrum FIRST:LAST:COUNT",
+    )
+    add(
+        "--material",
+        type=_reading(values.material, "NAME=EPS, as in glass=2.25 or 3=12+0.1j"),
+        action="append",
+        default=[],
+        metavar="NAME=EPS",
+        help="the permittivity of a group, which is 1 elsewhere; may be repeated",
+    )
+    add("--source", required=True, help="a group with currents; may be repeated", **_GROUPS)
+    add(
+        "--polarization",
+        type=values.choice,
+        choices=("out-of-plane", "in-plane", "full"),
+        help="of E: the first two in 2D (out-of-plane), and full for Maxwell's equations in 3D",
+    )
+    vector = _reading(values.numbers, "a list of numbers with commas")
+    add("--direction", type=vector, metavar="X,Y,...", help="of the currents (all directions)")
+    add("--bloch", type=vector, metavar="KX,...", help="a wave vector; it implies --periodic")
+    add(
+        "--box",
+        type=_reading(values.box, "a rising LOW:HIGH for each coordinate, as in -1:1,-1:1"),
+        metavar="LOW:HIGH,...",
+        help="the PML is the mesh outside it (-1:1 in each coordinate)",
+    )
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
@@ -142,9 +173,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     rest = iter(words)
     previous = ""
     for word in rest:
-        takes_value = (
-            word.startswith("--") and "=" not in word and word not in ("--help", "--version")
-        )
+        takes_value = word.startswith("--") and "=" not in word and word not in _FLAGS
         if takes_value and (value := next(rest, None)) is not None:
             # Joined, so that a value may begin with a minus sign.
             ours += [word, value] if value.startswith("--") else [f"{word}={value}"]

@@ -7,19 +7,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 
 from fem_trace.analysis.request import Request
+from fem_trace.analysis.sweep import sweep
 from fem_trace.analysis.trace import trace
 from fem_trace.cli.outputs import Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
 from fem_trace.meshes import read_mesh
 from fem_trace.operators.base import Operator, require_square
-from fem_trace.operators.multiplication import Multiplication
 from fem_trace.operators.spectral_filter import SpectralFilter
-from fem_trace.physics.helmholtz import field_operator, mean_field_intensity
+from fem_trace.physics.helmholtz import field_operator, intensity_operator
 from fem_trace.physics.pml import PML, DefaultPML
+from fem_trace.physics.power import power_operator
+from fem_trace.physics.regions import region
 from fem_trace.physics.schrodinger import density_of_states, hamiltonian
 from fem_trace.runtime.parallel import together
 from fem_trace.studies.refinement import convergence_study
@@ -49,7 +52,13 @@ def execute(arguments: Namespace) -> bool:
             )
         options["ensemble"] = fd.Ensemble(comm, comm.size // arguments.groups)
         comm = options["ensemble"].comm
-    command = {"intensity": _intensity, "dos": _dos, "run": _run, "converge": _converge}
+    command = {
+        "intensity": _light,
+        "power": _light,
+        "dos": _dos,
+        "run": _run,
+        "converge": _converge,
+    }
     try:
         outcome = command[arguments.command](arguments, comm, options)
     except TraceError as error:
@@ -61,39 +70,81 @@ def execute(arguments: Namespace) -> bool:
     return bool(outcome.result.converged)
 
 
-def _space(arguments: Namespace, comm: MPI.Intracomm) -> tuple[Any, str]:
-    V = fd.FunctionSpace(read_mesh(arguments.mesh, comm, dim=arguments.dim), "CG", arguments.degree)
-    return V, f"{arguments.mesh}, degree {arguments.degree}, {V.dim():,} unknowns"
+def _mesh(arguments: Namespace, comm: MPI.Intracomm) -> fd.MeshGeometry:
+    periodic = bool(arguments.periodic or vars(arguments).get("bloch")) or None
+    return read_mesh(arguments.mesh, comm, dim=arguments.dim, periodic=periodic)
 
 
-def _intensity(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
+def _space(arguments: Namespace, mesh: fd.MeshGeometry, vector: bool = False) -> tuple[Any, str]:
+    families = {"quadrilateral": "RTCE", "hexahedron": "NCE"}
+    family = families.get(mesh.ufl_cell().cellname, "N1curl") if vector else "CG"
+    V = fd.FunctionSpace(mesh, family, arguments.degree)
+    return (
+        V,
+        f"{arguments.mesh}, {'Nédélec ' * vector}degree {arguments.degree}, {V.dim():,} unknowns",
+    )
+
+
+def _is_vector(arguments: Namespace, dimension: int) -> bool:
+    given = arguments.polarization
+    if given is None:
+        return dimension == 3 and arguments.command == "power"
+    if dimension not in {"out-of-plane": (1, 2), "in-plane": (2,), "full": (3,)}[given]:
+        raise InputError(
+            f"--polarization {given} does not fit a mesh in {dimension}D. Give out-of-plane or "
+            "in-plane in 2D, and full in 3D."
+        )
+    return given != "out-of-plane"
+
+
+def _light(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
+    """The intensity or the power, at one frequency or at many."""
     if len(materials := dict(arguments.material)) < len(arguments.material):
         raise InputError("A group has two --material options. Give each group one.")
-    V, place = _space(arguments, comm)
-    pml = (
-        PML(arguments.box)
-        if arguments.box
-        else DefaultPML([(-1, 1)] * V.mesh().geometric_dimension)
-    )
+    mesh, source = _mesh(arguments, comm), arguments.source
+    vector = _is_vector(arguments, dimension := mesh.geometric_dimension)
+    V, place = _space(arguments, mesh, vector)
+    if direction := arguments.direction:
+        if not vector or len(direction) != dimension or not any(direction):
+            raise InputError(
+                f"--direction needs --polarization in-plane or full, and {dimension} numbers that "
+                "are not all zero."
+            )
+        source = dict.fromkeys(source, fd.Constant(direction / np.linalg.norm(direction)))
+    pml = PML(arguments.box) if arguments.box else DefaultPML([(-1, 1)] * dimension)
+    omega = fd.Constant(np.min(arguments.omega), name="omega")
     # With the empty prefix, plain PETSc options reach the solver.
     problem = {
         "permittivity": materials,
         "pml": pml,
-        "equation": arguments.equation,
+        "bloch": arguments.bloch,
         "options_prefix": "",
     }
-    regions = {"source": arguments.source, "target": arguments.target}
+    if arguments.command == "power":
+        name, F = (
+            "Emitted power",
+            power_operator(V, omega, source=source, through=arguments.through, **problem),
+        )
+    else:
+        problem["equation"], name = arguments.equation, "Mean field intensity"
+        F = intensity_operator(V, omega, source=source, target=arguments.target, **problem)
+    result: Any
+    if np.ndim(arguments.omega):
+        result = sweep(F, omega, arguments.omega, **options)
+        omega.assign(arguments.omega[result.values.argmax()])
+    else:
+        result = trace(F, **options)
     return Outcome(
-        f"Mean field intensity on {place}",
-        mean_field_intensity(V, arguments.omega, **problem, **regions, **options),
-        lambda: field_operator(V, arguments.omega, **problem),
-        lambda: Multiplication(1, V, cells=arguments.source),
+        f"{name} on {place}",
+        result,
+        lambda: field_operator(V, omega, **problem),
+        lambda: region("source", source, V).operator,
         pml.box,
     )
 
 
 def _dos(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
-    V, place = _space(arguments, comm)
+    V, place = _space(arguments, _mesh(arguments, comm))
     potential = arguments.potential.value(fd.SpatialCoordinate(V.mesh()))
     bcs = fd.DirichletBC(V, 0, "on_boundary") if arguments.boundary == "dirichlet" else None
     kernel = {"sigma": arguments.sigma, "order": arguments.order, "bcs": bcs, "options_prefix": ""}

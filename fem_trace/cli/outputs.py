@@ -13,9 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 
 from fem_trace.analysis.density_result import DensityOfStates
+from fem_trace.analysis.sweep_result import Sweep
 from fem_trace.core.errors import InputError, require
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import replacing, unwritable, write_json, writing_to
@@ -36,7 +38,11 @@ class Outputs:
         given = {name: getattr(arguments, name) for name in ("json", "csv", "plot", "vtk")}
         self._paths = {name: Path(path) for name, path in given.items() if path is not None}
         self._leads = fd.COMM_WORLD.rank == 0
-        self._plots_fields = arguments.command in ("intensity", "run") and "plot" in self._paths
+        single = (
+            not np.ndim(arguments.omega) if "omega" in arguments else arguments.command == "run"
+        )
+        self._plots_fields = single and "plot" in self._paths
+        self._labels = {"ylabel": arguments.command} if "omega" in arguments else {}
         inputs = (vars(arguments).get(name) for name in ("mesh", "problem"))
         taken = {os.path.realpath(path) for path in inputs if path}
         checkpoint = {"checkpoint": Path(arguments.checkpoint)} if arguments.checkpoint else {}
@@ -65,7 +71,7 @@ class Outputs:
                 writer.writerows(rows)
         if "plot" in self._paths and not self._plots_fields:
             figure = new_figure()
-            result.plot(figure.subplots())
+            result.plot(figure.subplots()).set(**self._labels)
             _write_figure(figure, self._paths["plot"])
 
     def show_fields(
@@ -162,8 +168,13 @@ def _rows(result: Any) -> list[dict[str, Any]]:
 
     if isinstance(result, Estimate):
         return [row(result)]
-    if isinstance(result, DensityOfStates):
-        pairs = zip(result.energies.tolist(), result.estimates, strict=True)
-        return [{"energy": energy} | row(estimate) for energy, estimate in pairs]
+    if isinstance(result, DensityOfStates | Sweep):
+        name, places = (
+            (result.name, result.parameters)
+            if isinstance(result, Sweep)
+            else ("energy", result.energies)
+        )
+        pairs = zip(np.asarray(places).tolist(), result.estimates, strict=True)
+        return [{name: place} | row(estimate) for place, estimate in pairs]
     levels = zip(result.sizes, result.unknowns, result.estimates, strict=True)
     return [{"h": size, "unknowns": unknowns} | row(item) for size, unknowns, item in levels]

@@ -103,7 +103,8 @@ class ProblemFile:
         return None if inspect.ismodule(mesh) else mesh  # A star import may bring a module.
 
     def _read(self, refine: int = 0) -> fd.MeshGeometry:
-        return read_mesh(self._mesh_path, self._comm, dim=self._arguments.dim, refine=refine)
+        dim, periodic = self._arguments.dim, self._arguments.periodic
+        return read_mesh(self._mesh_path, self._comm, dim=dim, refine=refine, periodic=periodic)
 
     def _mesh(self) -> Any:
         if self._mesh_path:

@@ -12,6 +12,7 @@ from fem_trace.cli.expression import Expression
 from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
+from fem_trace.estimators.curve import MAX_VALUES
 from fem_trace.estimators.rational import MAX_ENERGIES
 
 
@@ -59,20 +60,31 @@ def material(text: str) -> tuple[int | str, complex]:
         raise InputError(f"write NAME=EPS, as in glass=12+0.5i. {error}") from None
 
 
-def energies(text: str) -> Array:
+def numbers(text: str) -> list[float]:
+    return [number(part) for part in text.split(",")]
+
+
+def frequencies(text: str) -> float | Array:
+    """One, or the `series` of a sweep. The commas of min(1, 2) make no list."""
+    single = ":" not in text and all(
+        text.count("(", 0, comma.start()) > text.count(")", 0, comma.start())
+        for comma in re.finditer(",", text)
+    )
+    return number(text) if single else series(text, "frequencies", MAX_VALUES)
+
+
+def series(text: str, name: str = "energies", most: int = MAX_ENERGIES) -> Array:
     if ":" not in text:
-        return np.array([number(part) for part in text.split(",")])
+        return np.array(numbers(text))
     start, stop, third = text.split(":")
     first, last, count = number(start), number(stop), plain_number(third)
     if first != last and 0 < count <= abs(last - first) and (count == 1 or count % 1):
         needed = abs(last - first) / count + 1
         remedy = f"For steps of {count:g}, write {start}:{stop}:{needed:.0f}"
-        remedy = remedy if abs(needed - round(needed, 0)) < 1e-9 else "Give the number of energies"
+        remedy = remedy if abs(needed - round(needed, 0)) < 1e-9 else f"Give the number of {name}"
         raise InputError(f"{text!r} is FIRST:LAST:COUNT, and has no step. {remedy}.")
     least = 1 if first == last else 2
-    return np.linspace(
-        first, last, whole_number("The COUNT of energies", whole(third), least, MAX_ENERGIES)
-    )
+    return np.linspace(first, last, whole_number(f"The COUNT of {name}", whole(third), least, most))
 
 
 def box(text: str) -> list[tuple[float, float]]:

@@ -6,9 +6,11 @@ import re
 from argparse import Namespace
 
 _KEYWORDS = "products|rtol|atol|confidence|method|max_sketch|seed|checkpoint|dim|equation"
-_SUBJECTS = f"{_KEYWORDS}|omega|sigma|order|energies|box"
+_SUBJECTS = f"{_KEYWORDS}|omega|sigma|order|energies|box|bloch|through"
 _START = r"(?<![^\s(])"  # Not inside a path, a quotation or an option.
 _EVERYWHERE = {
+    r"Pass periodic=True to glue them, .*": "Give --periodic to glue them.",
+    r"\bperiodic=True\b": "--periodic",
     r"\bensemble=(?![\w(])": "--groups",
     r"build the mesh with comm=ensemble\.comm": "define a function mesh(comm), and use its comm",
     r"\b[Ll]ower refine=\d+": "Use fewer --levels",
@@ -25,6 +27,7 @@ _BUILT_IN = {
     r"(?<=raise )the degree": "--degree",
     r"(?<=enlarge )the box": "--box",
     r"^(The )?permittivity must": "--material must",
+    r"Use Nédélec elements, as in .*": "Give --polarization full.",
     r"^The potential must": "--potential must",
 }
 

@@ -13,6 +13,7 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.interpolation import LEAST_NODES, Node, interpolate
 from fem_trace.estimators.options import Options
 
+MAX_VALUES = 10_000
 # While a witness is less certain than this, a pole may be missing, whatever the tolerance.
 _DOUBT = 3e-3
 _UNKNOWN = 1e30

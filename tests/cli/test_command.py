@@ -12,7 +12,19 @@ from tests.truth import LAPLACIAN_SQUARED, ROOT, python
 from tests.unwritable import disk_of
 
 DISK = f"intensity {ROOT}/meshes/disk.msh --omega pi --material dielectric=12 --source dielectric"
+POWER = f"power {ROOT}/meshes/disk.msh --omega pi --material 1=12+1i --source dielectric"
 DOS = f"dos {ROOT}/meshes/lshape.msh --energies -2:10:5 --sigma 2"
+SLAB = """SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.125;
+edges[] = {-1.75, -0.75, -0.25, 0.25, 0.75, 1.75};
+For i In {0:4}
+  Rectangle(i + 1) = {0, edges[i], 0, 0.8, edges[i + 1] - edges[i]};
+EndFor
+Coherence;
+left[] = Curve In BoundingBox{-0.1, -2, -1, 0.1, 2, 1};
+right[] = Curve In BoundingBox{0.7, -2, -1, 0.9, 2, 1};
+Periodic Curve{right[]} = {left[]} Translate{0.8, 0, 0};
+Physical Surface("slab") = {3}; Physical Surface("air") = {1, 2, 4, 5};
+"""
 PROBLEM = """
 from firedrake import *
 import fem_trace as ft
@@ -54,6 +66,25 @@ def test_intensity_with_every_output(folder, capsys):
     assert (folder / "a.PNG").read_bytes().startswith(b"\x89PNG")
     assert b"response_imag" in next((folder / "a").glob("*.vtu")).read_bytes()
     assert b'file="a/a_0.vtu"' in (folder / "a.PVD").read_bytes()
+
+
+def test_power_in_the_plane():
+    words = f"{POWER} --polarization in-plane --rtol 1e-4 --seed 0 --json a.json".split()
+    assert main([*words, "--plot", "a.png", "--vtk", "a.pvd"]) == 0
+    assert ft.load("a.json").value == pytest.approx(0.0880961825, rel=5e-3)
+    assert main([*words, "--direction", "1,1", "--through", "-x,+y"]) == 0
+    assert ft.load("a.json").value == pytest.approx(0.0880961825 / 4, rel=5e-3)
+
+
+def test_the_spectrum_of_a_grating(folder):
+    (folder / "slab.geo").write_text(SLAB)
+    words = "power slab.geo --material slab=4+0.3i --source slab --box 0:0.8,-0.75:0.75 --bloch 1.5"
+    words += " --omega 4:5:60 --degree 3 --rtol 1e-3 --csv a.csv --plot a.png --json a.json"
+    assert main(words.split()) == 0
+    rows = table("a.csv")
+    assert [float(row["omega"]) for row in rows] == np.linspace(4, 5, 60).tolist()
+    assert float(rows[-1]["value"]) == pytest.approx(0.0422508517, rel=2e-3)
+    assert ft.load("a.json").factorizations < 60 and (folder / "a.png").exists()
 
 
 @pytest.mark.parametrize("name", ["a.json", "a.csv", "a.svg", "a.pvd"])
@@ -121,6 +152,13 @@ def test_help_does_not_import_firedrake():
         (f"{DISK} --material glass", "NAME=EPS"),
         (f"{DISK} --material glass=2", "'dielectric'"),
         (f"{DISK} --box -3:3,-3:3", "give --box in"),
+        (f"{POWER} --omega 0:5:20", "--omega must"),
+        (f"{POWER} --omega 1:5:0.5", "has no step"),
+        (f"{POWER} --through up", "'+y'"),
+        (f"{POWER} --bloch 1", "nothing to glue"),
+        (f"{POWER} --polarization full", "does not fit"),
+        (f"{POWER} --direction 1,0", "needs --polarization"),
+        (f"{DISK} --polarization in-plane", "infinite"),
         (f"{DISK} --rtol -1", "--rtol must"),
         (f"{DISK} --groups 2", "must divide"),
         (f"{DOS} --energies 0:1:1000000000", "100000"),
