@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_trace.analysis.density_result import DensityOfStates
+    from fem_trace.analysis.diagonal import diagonal
     from fem_trace.analysis.spectrum import spectrum
     from fem_trace.analysis.sweep import sweep
     from fem_trace.analysis.trace import trace
@@ -60,6 +61,7 @@ _MODULES = {
     "bounds": "estimators.bounds",
     "convergence_study": "studies.refinement",
     "density_of_states": "physics.schrodinger",
+    "diagonal": "analysis.diagonal",
     "emitted_power": "physics.power",
     "field_operator": "physics.helmholtz",
     "intensity_operator": "physics.helmholtz",

@@ -1,4 +1,4 @@
-"""Pictures of a random source and an operator's response to it."""
+"""Pictures of a map, and of a random source with an operator's response to it."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from fem_trace.analysis.diagonal_result import Diagonal
 from fem_trace.core.errors import require
+from fem_trace.core.quasimatrix import Array
 from fem_trace.operators.base import Operator
 from fem_trace.plans.fields import Fields
 from fem_trace.plans.lowering import lower
@@ -50,9 +52,25 @@ def sample_fields(response: Operator, source: Operator | None, seed: int) -> lis
 def draw_fields(fields: list[fd.Function], box: Any = None) -> Any:
     """The figure of `sample_fields` on the first rank, and None on the others.
 
-    It shows the source's first component and the response's squared size. Of a 3D mesh it shows
-    the plane halfway up. Pixels are gathered, and the mesh is not.
+    It shows the source's first component and the response's squared size.
     """
+    extent, values = _pixels(fields, box)
+    if fields[0].comm.rank:
+        return None
+    size = np.sum(np.hstack(values[len(fields) // 3 :]) ** 2, axis=1)
+    return _panels(extent, {"source": values[0][:, 0], "|response|²": size})
+
+
+def draw_map(result: Diagonal, box: Any = None, title: str = "diagonal") -> Any:
+    """The figure of a map and its standard error on the first rank, and None on the others."""
+    extent, (value, stderr) = _pixels([result.value, result.stderr], box)
+    if result.value.comm.rank:
+        return None
+    return _panels(extent, {title: value[:, 0], "standard error": np.abs(stderr[:, 0])})
+
+
+def _pixels(fields: list[fd.Function], box: Any) -> tuple[Array, list[Array]]:
+    """The box, and the real parts there, in 3D halfway up. The mesh is not gathered."""
     mesh = fields[0].function_space().mesh()
     extent = bounding_box(mesh).T if box is None else np.array(box)
     axes = [np.linspace(low, high, _PIXELS) for low, high in extent[:2]]
@@ -60,21 +78,18 @@ def draw_fields(fields: list[fd.Function], box: Any = None) -> Any:
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(extent))
     with point_search():
         evaluator = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore")
-        values = [evaluator.evaluate(field).real.reshape(len(points), -1) for field in fields]
-    if mesh.comm.rank:
-        return None
-    size = np.sum(np.hstack(values[len(fields) // 3 :]) ** 2, axis=1)
+        return extent, [evaluator.evaluate(field).real.reshape(len(points), -1) for field in fields]
+
+
+def _panels(extent: Array, panels: dict[str, Array]) -> Any:
     figure = new_figure(figsize=(8, 3.3))
-    panels = (("source", values[0][:, 0], "RdBu_r"), ("|response|²", size, "magma"))
-    for ax, (title, shown, colours) in zip(figure.subplots(1, 2), panels, strict=True):
+    for ax, (title, shown) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         ax.set_title(title)
         if len(extent) == 1:
-            ax.plot(points[:, 0], shown)
+            ax.plot(np.linspace(extent[0, 0], extent[0, 1], _PIXELS), shown)
             continue
         top = np.nanmax(np.abs(shown), initial=0)
-        limits = {"vmin": -top if title == "source" else 0, "vmax": top}
-        image = shown.reshape(_PIXELS, _PIXELS)
-        figure.colorbar(
-            ax.imshow(image, colours, origin="lower", extent=extent[:2].ravel(), **limits)
-        )
+        colours, bottom = ("RdBu_r", -top) if (shown < -0.05 * top).any() else ("magma", 0)
+        limits = {"vmin": bottom, "vmax": top, "extent": extent[:2].ravel()}
+        figure.colorbar(ax.imshow(shown.reshape(_PIXELS, -1), colours, origin="lower", **limits))
     return figure

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from fem_trace.analysis.density_result import DensityOfStates
+from fem_trace.analysis.diagonal_result import Diagonal
 from fem_trace.analysis.sweep_result import Sweep
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
@@ -52,7 +53,7 @@ def load(path: PathLike) -> Any:
     -------
     The result, of the type that was saved.
     """
-    result = read_json(path, [Estimate, DensityOfStates, ConvergenceStudy, Sweep])
+    result = read_json(path, [Estimate, DensityOfStates, Diagonal, ConvergenceStudy, Sweep])
     try:
         for cause in _contradictions(result):
             raise damaged(path, cause)
@@ -62,13 +63,20 @@ def load(path: PathLike) -> Any:
     return result
 
 
-def _contradictions(result: Estimate | DensityOfStates | ConvergenceStudy | Sweep) -> Iterator[str]:
+def _contradictions(result: Any) -> Iterator[str]:
     """What no run could have given, among entries of the right types."""
     if isinstance(result, Estimate):
         if min(result.stderr, result.bias_stderr) < 0:
             yield "a standard error is negative"
         if not (0 < result.confidence < 1 and result.dof > 0 and result.bias_dof > 0):
             yield "a confidence or a number of degrees of freedom is out of range"
+        return
+    if isinstance(result, Diagonal):
+        arrays = (*result.coordinates, result.sizes, result.values, result.standard_errors)
+        if len(set(map(len, arrays))) > 1 or not 0 < len(result.coordinates) < 4:
+            yield "the nodes and their values do not fit together"
+        if (result.standard_errors < 0).any() or not (0 < result.confidence < 1 and result.dof > 0):
+            yield "a standard error, the confidence or the degrees of freedom is out of range"
         return
     count, parts = len(result.estimates), list(result.estimates)
     if isinstance(result, DensityOfStates):

@@ -369,6 +369,7 @@ class Action(Link):
     ) -> None:
         super().__init__(origin, *spaces, ())
         self._functions, self._hermitian, self._positive = functions, hermitian, positive
+        self.has_adjoint = hermitian or functions[0] is not functions[1]
 
     @property
     def hermitian(self) -> bool:

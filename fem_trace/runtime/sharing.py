@@ -7,6 +7,7 @@ from functools import cached_property
 
 from fem_trace.core.operator import BlockOperator
 from fem_trace.core.quasimatrix import Array, Quasimatrix, Space
+from fem_trace.estimators.diagonal import Factors
 from fem_trace.runtime.exchange import summed
 from fem_trace.runtime.parallel import together
 from fem_trace.runtime.team import Team
@@ -53,15 +54,23 @@ class Shared(BlockOperator):
         return self._team.across.allreduce(own, op=min)
 
     def _columns(self, function: Callable[[Quasimatrix], Array], block: Quasimatrix) -> Array:
+        space = self._operator.space
+        return self._shared(
+            lambda columns: function(Quasimatrix(space, columns, block.is_load)),
+            block.array,
+            len(space.rows),
+        )
+
+    def _shared(self, function: Callable[[Array], Array], block: Array, rows: int) -> Array:
         inner, before, accuracy = self._operator, self._operator.solves, 0.0
 
         def share(columns: Array) -> Array:
             nonlocal accuracy
-            result = function(Quasimatrix(inner.space, columns, block.is_load))
+            result = function(columns)
             accuracy = inner.accuracy
             return result
 
-        result = self._team.by_columns(share, block.array, len(inner.space.rows))
+        result = self._team.by_columns(share, block, rows)
         reports = self._team.across.allgather((inner.solves - before, accuracy))
         self.solves += sum(solves for solves, _ in reports)
         self.accuracy = max(accuracy for _, accuracy in reports)
@@ -73,3 +82,24 @@ class Shared(BlockOperator):
 
     def image(self, block: Quasimatrix) -> Array:
         return self._columns(self._operator.image, block)
+
+
+class SharedFactors(Shared, Factors):
+    """The same for the halves of an operator. Every group holds all of the map."""
+
+    _operator: Factors
+
+    def __init__(self, operator: Factors, team: Team) -> None:
+        super().__init__(operator, team)
+        self.nodes, self.rows = operator.nodes, operator.rows
+        self.cost, self.onward_cost = operator.cost, operator.onward_cost
+
+    def onwards(self, image: Array) -> Array:
+        return self._shared(self._operator.onwards, image, self.rows)
+
+    def values(self, image: Array) -> tuple[Array, Array]:
+        whole = self._team.whole(image, self.rows) if self._team.across.size > 1 else image
+        return self._operator.values(whole)
+
+    def take_doubt(self) -> Array:
+        return summed(self._team.across, self._operator.take_doubt())
