@@ -64,8 +64,6 @@ def diagonal(F: Operator, space: WithGeometry | None = None, **options: Any) -> 
     """
     V = require_square(F, "A diagonal").V
     request, surroundings = Request.parse(options)
-    if request.function is not None:
-        raise InputError("diagonal takes no function=. For f(L), take OperatorFunction(a, f).")
     W = map_space(V, space)
     with start_job(V.comm, "diagonal", *surroundings) as job:
         request.warn_if_unresolved(V)

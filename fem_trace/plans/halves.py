@@ -48,7 +48,7 @@ class Halves(Factors):
             self._places.append([half[0] for half in found])
         self._halves = [half[1:] for half in halves.values()]
         self._all = plan.with_chains([c for _, c in self._halves if c.links] or [Chain(1.0, ())])
-        self._gauge = Gauge(self._all)
+        self._gauge, self._ratio = Gauge(self._all), 0.0
         self.nodes, self._doubt, self._sizes = nodes.count, np.zeros(nodes.count), np.zeros(1)
         self.rows = len(halves) * plan.domain.dof_dset.layout_vec.getLocalSize()
         self.unknowns = len(halves) * plan.domain.dim() + self.space.dim
@@ -91,26 +91,29 @@ class Halves(Factors):
         doubts = []
 
         def compare(result: Array, mix: Array, error: Array) -> Array:
-            doubt, sizes = self._weigh(result, error)
+            wrong, whole = self._largest(error), self._largest(result)
+            self._ratio = wrong / max(whole, wrong) if wrong else 0.0
+            # An iteration may not reach far nodes at all, and nor does its measured error.
+            doubt, sizes = self._weigh(result, error + self._all.accuracy * wrong)
             doubts.append(doubt)
             return sizes
 
         result, solves = self._gauge.apply(f"{block.is_load}", act, block.array, compare)
         self.solves += solves
+        if self._ratio and not doubts:  # The gauge rests, since the error is small.
+            error = self._ratio * self._largest(result) * result.any(axis=1, keepdims=True)
+            doubts.append(self._weigh(result, error)[0])
         self._doubt = self._doubt + (doubts[-1] if doubts else 0)
         return result
+
+    def _largest(self, block: Array) -> float:
+        return float(self._V.comm.allreduce(np.abs(block).max(initial=0), op=max))
 
     def _weigh(self, result: Array, error: Array) -> tuple[Array, Array]:
         """What a mixture's error does to a block's sum at each node, and the rows for the gauge."""
         comm, count = self._V.comm, result.shape[1]
-        # An iteration may not reach far nodes at all, and then neither does its measured error.
-        unseen = self._all.accuracy * comm.allreduce(np.abs(error).max(initial=0), op=max)
         wrong, (left, right) = self.values(error), self.values(result)
-        far = self.values(np.full_like(error, unseen))
-        errors = [
-            _MARGIN * np.sqrt(count) * np.hypot(np.abs(own[:, 0]), np.abs(more[:, 0]))
-            for own, more in zip(wrong, far, strict=True)
-        ]
+        errors = [_MARGIN * np.sqrt(count) * np.abs(side[:, 0]) for side in wrong]
         sizes = [np.linalg.norm(side, axis=1) for side in (left, right)]
         doubt = errors[0] * sizes[1] + errors[1] * sizes[0] + errors[0] * errors[1]
         sides = [wrong[0], wrong[1], sizes[0] / np.sqrt(count), sizes[1] / np.sqrt(count)]

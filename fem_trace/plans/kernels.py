@@ -81,7 +81,7 @@ def terms_of(plan: Plan) -> list[Term]:
     terms = [term for term in joined.values() if term.number]
     for term in terms if not is_points(plan.domain) else ():
         _require_kernel(Chain(1.0, term.core))
-    return terms or [Term(0.0, (), (), ())]
+    return terms or [Term(0.0, (), (), (), ())]
 
 
 def _require_kernel(chain: Chain) -> None:
