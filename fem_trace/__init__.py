@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fem_trace.operators.base import Operator
     from fem_trace.operators.callable import CallableOperator
     from fem_trace.operators.form import FormOperator
+    from fem_trace.operators.function import OperatorFunction
     from fem_trace.operators.integral import IntegralOperator
     from fem_trace.operators.multiplication import Multiplication
     from fem_trace.operators.points import PointEvaluation
@@ -49,6 +50,7 @@ _MODULES = {
     "Matern": "probes.matern",
     "Multiplication": "plans.lowering",
     "Operator": "plans.lowering",
+    "OperatorFunction": "plans.lowering",
     "PML": "physics.pml",
     "PointEvaluation": "plans.lowering",
     "Resolvent": "plans.lowering",

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from fem_trace.analysis.cycle_trace import CycleTrace
+from fem_trace.analysis.function_trace import trace_of_function
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.qr import qr
 from fem_trace.core.quasimatrix import Array, Quasimatrix
@@ -20,11 +21,12 @@ from fem_trace.estimators.sweeps import EXACT_RTOL, determinant_sweep
 from fem_trace.plans.bound import Bound
 from fem_trace.plans.cuts import Cut, for_summing
 from fem_trace.plans.cycles import flattened, steps_of
-from fem_trace.plans.links import Filter, Rational, Solve
+from fem_trace.plans.function import Approximant
+from fem_trace.plans.links import Filter, PartialFractions, Rational, Solve
 from fem_trace.plans.plan import Chain
 from fem_trace.runtime.job import Job
 from fem_trace.runtime.sharing import Shared
-from fem_trace.solvers.determinant import Determinant, has_determinant
+from fem_trace.solvers.determinant import Determinant, has_determinant, may_factorize
 from fem_trace.spaces.l2 import L2, mesh_of
 
 # Up to this many unknowns, determinants are so cheap that they always get full accuracy.
@@ -39,7 +41,7 @@ def exact_formula(bound: Bound, options: Options, job: Job) -> Formula | None:
     cuts: list[Cut] = []
     cycles: list[tuple[complex, CycleTrace]] = []
     for chain in bound.plan.chains:
-        if (link := _alone(chain)) is not None and has_determinant(link.origin.pencil()):
+        if (link := _alone(chain)) is not None and _has_formula(link):
             terms.append((chain.number, link))
             continue
         own = for_summing(chain)
@@ -64,9 +66,24 @@ def exact_formula(bound: Bound, options: Options, job: Job) -> Formula | None:
             own = asked
         return min(asked or own, own) / 2
 
+    def of_link(link: Rational, job: Job) -> Estimate:
+        """The trace of a link, never of its adjoint, with a bound on the error as its `stderr`."""
+        if not isinstance(link, Approximant):
+            return _of_resolvent(link) if isinstance(link, Solve) else _of_filter(link, job)
+        number = abs(terms[0][0]) or 1.0
+
+        def aim(value: complex) -> float:
+            asked = options.tolerance(number * value) / number / 3
+            alone = len(cycles) + len(terms) + len(cuts) == 1
+            precise = options.method == "exact" or bound.plan.unknowns <= CHEAP
+            own = (1e-5 if not precise else EXACT_RTOL) if alone else 1e-9
+            return min(asked or np.inf, own * abs(value))
+
+        return trace_of_function(link, aim, job)
+
     def evaluate() -> Estimate:
         traces = {
-            key: _of_link(link, job.part(f"determinants {index}"))
+            key: of_link(link, job.part(f"determinants {index}"))
             for index, (key, link) in enumerate(links.items())
         }
         parts = [_of_cut(cut, job.part(f"sum {index}")) for index, cut in enumerate(cuts)]
@@ -105,6 +122,13 @@ def _cycles(chain: Chain) -> list[tuple[complex, CycleTrace]] | None:
     return ways if all(way.fits for _, way in ways) else None
 
 
+def _has_formula(link: Rational) -> bool:
+    """A function of a form knows what a null space adds to a determinant."""
+    return (may_factorize if isinstance(link, Approximant) else has_determinant)(
+        link.origin.pencil()
+    )
+
+
 def _alone(chain: Chain) -> Rational | None:
     """The link of a chain that is one resolvent or filter, with its own mass form if it has one."""
     for links in (chain.links, chain.links[::-1]):
@@ -123,17 +147,14 @@ def _of_cut(cut: Cut, job: Job) -> Estimate:
 
 def _cost(link: Rational) -> float:
     """About how many products take as long as the determinants."""
-    if isinstance(link, Filter):
+    if isinstance(link, PartialFractions):
         return 0.0  # Sampling must factorize at every pole as well, and a flat top makes it slow.
     # A factorization takes as long as about √n / 4 block solves in 2D.
     exponent = 1 - 1 / mesh_of(link.domain).topological_dimension
     return 12 * link.domain.dim() ** exponent / 4
 
 
-def _of_link(link: Rational, job: Job) -> Estimate:
-    """The trace of a link, never of its adjoint, with a bound on the error as its `stderr`."""
-    if isinstance(link, Solve):
-        return _of_resolvent(link)
+def _of_filter(link: Rational, job: Job) -> Estimate:
     assert isinstance(link, Filter)
     pencil = link.origin.pencil()
     poles = SharedPoles(np.array([link.energy]), link.sigma, link.order)

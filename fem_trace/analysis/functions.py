@@ -8,6 +8,7 @@ from fem_trace.core.quasimatrix import Quasimatrix
 from fem_trace.estimators.eigenvalues import MAX_DENSE
 from fem_trace.plans.bound import Bound
 from fem_trace.plans.cuts import by_its_mass, hermitian_cuts
+from fem_trace.plans.function import Approximant
 from fem_trace.plans.plan import Plan
 from fem_trace.spaces.l2 import L2
 
@@ -60,6 +61,7 @@ class OnKrylovSpaces(BlockOperator):
     def __init__(self, bound: Bound) -> None:
         self._bound, self.space, self.hermitian = bound, bound.space, True
         self.promised = bound.promised
+        self.approximate = any(isinstance(link, Approximant) for link in bound.plan.leaves())
 
     @property
     def positive(self) -> bool:  # type: ignore[override]

@@ -43,9 +43,15 @@ class Stencil(NamedTuple):
         aliasing = (self.radius / distance) ** (self.points - 2) * size / (self.points - 1)
         return aliasing + 2 * noise / (math.sqrt(self.points) * self.radius)
 
-    def resolvent_trace(self, log_determinant: LogDeterminant, z: complex) -> complex:
+    def resolvent_trace(
+        self, log_determinant: LogDeterminant, z: complex, mirrored: bool = False
+    ) -> complex:
+        """Say if the spectrum is `mirrored` in the real axis. A real z then takes half the work."""
         roots = np.exp(2j * np.pi * np.arange(self.points) / self.points)
-        values = np.array([log_determinant(z + self.radius * root) for root in roots])
+        places = np.arange(self.points)
+        places = np.minimum(places, self.points - places) if mirrored and not z.imag else places
+        taken = roots[: places.max() + 1]
+        values = np.array([log_determinant(z + self.radius * root) for root in taken])[places]
         return complex(-2 * np.mean((values - values[0]) / roots) / self.radius)
 
 

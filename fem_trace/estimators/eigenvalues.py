@@ -61,7 +61,8 @@ class Eigenvalues(Exact):
             if f.needs_positive or self.operator.positive:
                 nodes, grain = clipped(nodes, self.noise * size, f), max(grain, -nodes[0])
             value = complex(f.on_spectrum(nodes).sum())
-            error = f.uncertainty(nodes, np.ones(space.dim), self.noise, grain)
+            shift = self.operator.approximate * self.noise * np.abs(nodes).mean()
+            error = f.uncertainty(nodes, np.ones(space.dim), self.noise, grain, shift)
         return Estimate(
             value if value.imag else value.real,
             error + space.dim * f.offset,

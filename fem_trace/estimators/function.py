@@ -110,15 +110,18 @@ class Vanishing(Function):
             )
         return values
 
-    def uncertainty(self, x: Array, weights: Array, accuracy: float, grain: float) -> float:
+    def uncertainty(
+        self, x: Array, weights: Array, accuracy: float, grain: float, shift: float
+    ) -> float:
         """The error of Σ weight · f(x), for eigenvalues x from products of a relative `accuracy`.
 
         Each may be off by that share of itself and by the `grain` of the products, and one by that
-        share of the largest. A weight above 1 stands for many eigenvalues, whose errors average.
+        share of the largest. A weight above 1 stands for many eigenvalues, whose errors average
+        but for a common `shift`.
         """
         many = np.maximum(weights, 1)
         grain = max(grain, 4 * np.finfo(float).eps * (size := np.abs(x).max()))
-        each = self._change(x, accuracy * np.abs(x) + grain / many)
+        each = self._change(x, accuracy * np.abs(x) + grain / many + shift)
         return float(weights @ each + np.max(weights * self._change(x, accuracy * size / many)))
 
     def _change(self, x: Array, step: Array) -> Array:

@@ -189,7 +189,9 @@ class Lanczos(Estimator):
             lower = nystrom(self.images, self.core)
             self._model = self._model if self.full else lower
             forms.append(Rule(lower.nodes, lower.along @ along).forms(f.on_spectrum(lower.nodes)))
-        floor = f.uncertainty(nodes, gauss.weights, self.noise, self.grain) + unknowns * f.offset
+        shift = self.operator.approximate * noise / unknowns
+        floor = f.uncertainty(nodes, gauss.weights, self.noise, self.grain, shift)
+        floor += unknowns * f.offset
         left, ahead = self._options.cap - self.products, self._next_block().shape[1]
         cramped = len(self.core) + ahead > self._room
         must_end = cramped or not left or not ahead

@@ -1,7 +1,7 @@
 """Traces of a rational filter at many energies, with the work at each pole shared."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ from fem_trace.estimators.rational import SharedPoles
 from fem_trace.estimators.run import FIRST_STAGE
 
 EXACT_RTOL = 1e-7
-_STENCILS = (3, 4, 6, 8, 12)
+STENCILS = (3, 4, 6, 8, 12)
 # Probes held at once. Every pole is factorized anew for each such round.
 _ROUND = 8 * BLOCK
 
@@ -53,15 +53,15 @@ def determinant_sweep(
     typical = float(tolerance(np.array([size / np.pi]))[0])
     poles.refine(typical / size)
 
-    for points in _STENCILS:
+    for points in STENCILS:
         stencil = Stencil.best(points, sigma, size, noise)
-        if 10 * gain * stencil.error(sigma, size, noise) > typical and points < _STENCILS[-1]:
+        if 10 * gain * stencil.error(sigma, size, noise) > typical and points < STENCILS[-1]:
             continue
         part = monitor.part(f"{points} points")
-        state = part.load() or {"at nodes": np.zeros(0, complex)}
+        state = part.load() or {}
         while True:
-            traces = _at_nodes(
-                lambda z, s=stencil: s.resolvent_trace(log_determinant, z), poles, state, part
+            traces = at_nodes(
+                lambda z, s=stencil: s.resolvent_trace(log_determinant, z), poles.nodes, state, part
             )
             weights = poles.weights() / np.pi
             values = (weights @ traces).imag
@@ -77,16 +77,20 @@ def determinant_sweep(
     return values, errors
 
 
-def _at_nodes(
-    evaluate: Callable[..., complex | Array], poles: SharedPoles, state: State, monitor: Monitor
+def at_nodes(
+    evaluate: Callable[..., complex | Array],
+    nodes: Sequence[complex],
+    state: State,
+    monitor: Monitor,
 ) -> Array:
     """Evaluate at the nodes that state["at nodes"] lacks, saving after each."""
-    while (done := len(state["at nodes"])) < len(poles.nodes):
-        new = np.array(monitor.map(evaluate, poles.nodes[done : done + monitor.groups]))
+    state.setdefault("at nodes", np.zeros(0))
+    while (done := len(state["at nodes"])) < len(nodes):
+        new = np.array(monitor.map(evaluate, nodes[done : done + monitor.groups]))
         state["at nodes"] = np.concatenate([state["at nodes"], new]) if done else new
         monitor.save(state)
-        monitor.show(len(state["at nodes"]), len(poles.nodes))
-    return state["at nodes"][: len(poles.nodes)]
+        monitor.show(len(state["at nodes"]), len(nodes))
+    return state["at nodes"][: len(nodes)]
 
 
 class ResolventForms(Protocol):
@@ -120,7 +124,7 @@ def hutchinson_sweep(
         def evaluate(node: complex) -> Array:
             return np.concatenate([*map(np.ravel, forms_at(node)), [resolvent.accuracy]])
 
-        results = _at_nodes(evaluate, poles, state, monitor)
+        results = at_nodes(evaluate, poles.nodes, state, monitor)
         sizes = [part.stop - part.start for part in parts]
         pieces = np.split(results[:, :-1], np.cumsum(np.square(sizes))[:-1], axis=1)
         traces = np.zeros(len(results), complex)

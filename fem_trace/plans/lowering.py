@@ -10,11 +10,13 @@ from fem_trace.operators.base import Adjoint, Multiple, Operator, Product, Sum, 
 from fem_trace.operators.callable import CallableOperator
 from fem_trace.operators.deferred import Deferred
 from fem_trace.operators.form import FormOperator
+from fem_trace.operators.function import OperatorFunction
 from fem_trace.operators.integral import IntegralOperator
 from fem_trace.operators.multiplication import Multiplication
 from fem_trace.operators.points import PointEvaluation
 from fem_trace.operators.resolvent import Resolvent, SolutionOperator
 from fem_trace.operators.spectral_filter import SpectralFilter
+from fem_trace.plans.function import Approximant
 from fem_trace.plans.links import Action, Filter, Integral, Matrix, Rational, Solve, Weighting
 from fem_trace.plans.plan import Factor, Plan
 from fem_trace.spaces.pointwise import Pointwise
@@ -71,6 +73,11 @@ def _resolvent(operator: Resolvent, tolerance: float) -> Plan:
 @lower.register
 def _filter(operator: SpectralFilter, tolerance: float) -> Plan:
     return _with_mass(Filter(operator._inverses, operator._window(), operator._order, tolerance))
+
+
+@lower.register
+def _function(operator: OperatorFunction, tolerance: float) -> Plan:
+    return _with_mass(Approximant(operator._inverses, tolerance))
 
 
 @lower.register

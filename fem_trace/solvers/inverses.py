@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from fem_trace.core.errors import InputError
+from fem_trace.core.errors import InputError, SolveError
 from fem_trace.solvers.pencil import Pencil
 from fem_trace.solvers.problem import Problem
+from fem_trace.solvers.sizing import require_room
 from fem_trace.solvers.solver import Solver
 from fem_trace.spaces.l2 import mesh_of
 from fem_trace.spaces.watch import Watched
@@ -31,7 +32,7 @@ class Inverses:
         pencil = Pencil(self.problem)
         if self._hermitian and not pencil.hermitian:
             raise InputError(
-                "A spectral filter needs a Hermitian form, and this one is not. Check that its "
+                "A filter or a function needs a Hermitian form, and this is not. Check that its "
                 "potential is real and its first-order terms are symmetric, or use Resolvent."
             )
         return pencil
@@ -51,14 +52,28 @@ class Inverses:
             return next((spare.pop(i) for i, old in enumerate(spare) if fits(old, z)), None)
 
         found = [take(z, lambda old, z: abs(old.z - z) <= 1e-14 * abs(z)) for z in shifts]
-        solvers = []
+        solvers: list[Solver] = []
         for z, solver in zip(shifts, found, strict=True):
             if solver is None and (solver := take(z, Solver.can_shift)):
                 solver.shift(z)
             if solver is None and stale and not (solver := stale.pop()).follow(pencil, z):
                 solver = None
+            if solver is None and len(solvers) == 1 and not self.problem.parameters:
+                _require_room_beside(solvers[0], found[1:].count(None))
             solver = solver or Solver(pencil, z, tolerance)
             solver.set_tolerance(tolerance)
             solvers.append(solver)
         self._solvers = list(solvers)
         return solvers
+
+
+def _require_room_beside(first: Solver, count: int) -> None:
+    """Refuse more factors like the first, if together they would be killed for their memory."""
+    size = first.size
+    try:
+        require_room(size._replace(entries=size.entries * count * first.direct), first.pencil.comm)
+    except SolveError as error:
+        raise SolveError(
+            f"A product holds one factor for each of {count + 1} poles, which a smoother function "
+            f"would lessen. Its trace alone holds none. {error}"
+        ) from None

@@ -1,0 +1,76 @@
+"""The trace of f(L) from determinants: that of the resolvent at each pole, times its residue."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_trace.core.estimate import Estimate
+from fem_trace.core.quasimatrix import Array
+from fem_trace.estimators.determinants import Stencil, rounding_noise
+from fem_trace.estimators.sweeps import STENCILS, at_nodes
+from fem_trace.plans.function import Approximant
+from fem_trace.runtime.job import Job
+from fem_trace.solvers.determinant import Determinant
+
+
+def trace_of_function(
+    link: Approximant, tolerance: Callable[[complex], float], job: Job
+) -> Estimate:
+    """With a bound on the error as its `stderr`. It aims at `tolerance(value)`."""
+    r, extent, pencil = link.approximation, link.extent, link.origin.pencil()
+    if not len(r.poles):
+        return Estimate(0.0, 0.0)
+    count = pencil.unknowns - pencil.comm.allreduce(len(pencil.constrained))
+    distances, gains = extent.distance(r.poles), np.abs(r.residues) + np.abs(r.mirrored)
+    low, high = np.sort(
+        [extent.low, extent.high, 0 if extent.zero or extent.hidden else extent.low]
+    )[::2]
+    inside = (r.poles.imag == 0) & (low < r.poles.real) & (r.poles.real < high)
+    link.origin.release()
+    determinant = Determinant.of(pencil, above_axis=not inside.any())
+    job = job.part(f"poles {zlib.crc32(r.poles.data)}").with_copies(determinant.team)
+
+    def noise_near(z: complex) -> float:
+        return rounding_noise(determinant, z, count)
+
+    # Rounding is worst near the spectrum, and least far from it.
+    ends = [distances.argmin(), distances.argmax()]
+    part = job.part("noise")
+    near, far = at_nodes(noise_near, list(r.poles[ends]), part.load() or {}, part)
+    noises = far + near * np.sqrt(distances.min() / distances)
+
+    def stencils(points: int, sizes: Array) -> list[Stencil]:
+        return [Stencil.best(points, *own) for own in zip(distances, sizes, noises, strict=True)]
+
+    def error_of(chosen: list[Stencil], sizes: Array) -> float:
+        own = zip(chosen, distances, sizes, noises, strict=True)
+        return float(gains @ [stencil.error(*rest) for stencil, *rest in own])
+
+    # At first as if all eigenvalues were next to each pole, and the trace that of one of them.
+    sizes, wanted, best = count / distances, tolerance(r.size), Estimate(0.0, np.inf)
+    for points in STENCILS:
+        chosen = stencils(points, sizes)
+        if error_of(chosen, sizes) > (1 if best.value else 30) * wanted and points < STENCILS[-1]:
+            continue
+
+        def at_pole(index: int, chosen: list[Stencil] = chosen) -> complex:
+            return chosen[index].resolvent_trace(determinant, r.poles[index], mirrored=True)
+
+        part = job.part(f"{points} points after {best.products}")
+        traces = at_nodes(at_pole, range(len(r.poles)), part.load() or {}, part)
+        # distance · Σ |λ − z|⁻² is within |tr| beside the spectrum, and follows from Im tr above.
+        slack = [s.error(*rest) for s, *rest in zip(chosen, distances, sizes, noises, strict=True)]
+        with np.errstate(all="ignore"):
+            above = distances * (np.abs(traces.imag) + slack) / r.poles.imag
+        beside = np.where(inside | (r.poles.imag > 0), np.inf, np.abs(traces) + slack)
+        sizes = np.fmin(sizes, np.fmin(above, beside))
+        traces = traces + extent.hidden / r.poles
+        value = complex(r.residues @ traces + r.mirrored @ traces.conj())
+        found = Estimate(value, error_of(chosen, sizes), products=points)
+        best, wanted = min(best, found, key=lambda e: e.stderr), tolerance(value)
+        if best.stderr <= max(wanted, count * r.error / 4):
+            break
+    return Estimate(best.value, best.stderr + count * r.error)
