@@ -47,8 +47,8 @@ def diagonal(F: Operator, space: WithGeometry | None = None, **options: Any) -> 
         Each of its terms must hold a solve, a kernel or a callable, unless it acts on points.
     space : FunctionSpace, optional
         A scalar "CG" or "DG" space on F's mesh, at whose nodes the map is taken. The default is
-        F's own if that is scalar Lagrange, and of a vector of those one component. Else it is "CG"
-        of the highest degree if all fields are continuous, and "DG" of one degree more if not.
+        F's own if that is scalar Lagrange. Else it is of one degree more than F's fields, and
+        continuous if they all are.
     **options
         The options of `trace`. `rtol` and `atol` refer to the L² norm. For F = B Bᴴ a product is
         one application of B or Bᴴ. The four methods with a sketch all mean the same one here.

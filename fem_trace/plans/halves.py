@@ -101,7 +101,7 @@ class Halves(Factors):
         result, solves = self._gauge.apply(f"{block.is_load}", act, block.array, compare)
         self.solves += solves
         if self._ratio and not doubts:  # The gauge rests, since the error is small.
-            error = self._ratio * self._largest(result) * result.any(axis=1, keepdims=True)
+            error = np.where(result.any(axis=1), self._ratio * self._largest(result), 0)[:, None]
             doubts.append(self._weigh(result, error)[0])
         self._doubt = self._doubt + (doubts[-1] if doubts else 0)
         return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -35,29 +36,23 @@ def _is_nodal(element: Any) -> bool:
     return plain and not any(word in (element.variant() or "") for word in ("integral", "fdm"))
 
 
-def _scalar_element(V: WithGeometry) -> Any:
-    """The element of which V holds one copy for each component, or else V's own."""
-    element = V.ufl_element()
-    copies = len(V) == 1 and element.sub_elements and V.block_size == V.value_size
-    return element.sub_elements[0] if copies else element
-
-
 def _is_continuous(V: WithGeometry) -> bool:
     return all(part.ufl_element().sobolev_space <= fd.H1 for part in V.subspaces)
 
 
 def map_space(V: WithGeometry, given: WithGeometry | None) -> WithGeometry:
     """The scalar space for the diagonal of an operator on V: the user's, checked, or our own."""
-    mesh, element = mesh_of(V), _scalar_element(V)
+    mesh = mesh_of(V)
     if given is None:
         if _is_nodal(V.ufl_element()):
             return V
-        if _is_nodal(element):
-            return fd.FunctionSpace(mesh, element)
+        if is_points(V):
+            return fd.FunctionSpace(mesh, "DG", 0)
+        # The map is a square: one degree more holds all of it for fields of the lowest order.
         degree = max(int(np.max(part.ufl_element().embedded_superdegree)) for part in V.subspaces)
-        # The map is a square. Lowest-order H(curl) and H(div) fields need all of its degree.
-        family, more = ("CG", 0) if _is_continuous(V) else ("DG", 1)
-        return fd.FunctionSpace(mesh, family, degree + more)
+        boxes = re.search("quadrilateral|hexahedron", mesh.ufl_cell().cellname)
+        family = "CG" if _is_continuous(V) else "DQ" if boxes else "DG"
+        return fd.FunctionSpace(mesh, family, degree + 1)
     if not isinstance(given, WithGeometry):
         raise InputTypeError(f"space must be a function space, not {type(given).__name__}.")
     if mesh_of(given) is not mesh:
@@ -93,7 +88,7 @@ class Nodes:
         self._apart = self._shared and not _is_continuous(V)
         places = self._pieces if self._apart else W
         self.count, self._matrix = places.dof_dset.size, None
-        if not (is_points(V) or _scalar_element(V) == places.ufl_element()):
+        if not (is_points(V) or V == W):
             self._matrix = _interpolation(V, stacked(places, self._components))
 
     def values(self, block: Array) -> Array:

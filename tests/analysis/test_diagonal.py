@@ -182,7 +182,7 @@ def curved():
 
 
 SPACES = {
-    "vector": (lambda m: VectorFunctionSpace(m, "CG", 2), grad, "Lagrange", 2, 0.02),
+    "vector": (lambda m: VectorFunctionSpace(m, "CG", 1), grad, "Lagrange", 2, 0),
     "mixed": (lambda m: FunctionSpace(m, "RT", 1) * FunctionSpace(m, "CG", 1), grad, "Disc", 2, 0),
     "curl": (lambda m: FunctionSpace(m, "N1curl", 1), curl, "Disc", 2, 0),
     "curved": (lambda m: FunctionSpace(curved(), "RT", 1), div, "Disc", 2, 0.002),
