@@ -9,7 +9,7 @@ minimal rational interpolation (Pradovera, 2020), done anew at each point to avo
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,8 @@ LEAST_NODES = 7
 # A point is interpolated from the nodes of its own run of gaps, and of one run on either side.
 _RUN = 32
 # Each point takes the ridge that leaves least error. A larger one spreads less noise.
-_RIDGES = 10.0 ** np.arange(-13, -3, 1.5)
+_RIDGES = 10.0 ** np.arange(-13, -3, 2)
+_DEPENDENT = 1e-11  # A singular value below which the witnesses have run out.
 _MIXTURES = 6  # Of a witness's entries, on which its error is measured.
 
 
@@ -80,6 +81,20 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.where(top > 0, 1e9, 0.0), where=bottom > 1e-9 * top)
 
 
+def _square(table: Array) -> Array:
+    """A square matrix whose rows have the same inner products."""
+    padded = np.vstack([table.T, np.zeros((len(table), len(table)))])
+    return np.transpose(np.linalg.qr(padded, mode="r"))
+
+
+def _decomposed(table: Array) -> tuple[Array, Array]:
+    """B and s, with B diag(s)⁻² Bᵀ the inverse of the rows' Gram matrix."""
+    sizes = np.linalg.norm(table, axis=1, keepdims=True)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    left, singular = np.linalg.svd(_square(table / sizes))[:2]
+    return left / sizes, singular
+
+
 class _Window:
     """Few enough nodes that the witnesses have more entries."""
 
@@ -92,26 +107,38 @@ class _Window:
         groups = zip(*(node.witnesses for node in nodes), strict=True)
         witnesses = [_normalized(np.array(group)) for group in groups]
         others = [_normalized(np.column_stack([f.real, f.imag])) for f in known.T]
-        table = np.hstack([*witnesses, *others, np.zeros((len(nodes), len(nodes)))])
-        sizes = np.linalg.norm(table, axis=1, keepdims=True)
-        sizes = np.where(sizes > 0, sizes, 1.0)
-        left, self._singular = np.linalg.svd(table / sizes, full_matrices=False)[:2]
-        self._basis = left / sizes
+        table = np.hstack([*witnesses, *others])
+        self._bases = [_decomposed(table)]
+        if self._bases[0][1][-1] < _DEPENDENT:
+            # Witnesses with few independent entries, such as numbers, show their poles only
+            # together with their products by polynomials.
+            x = 2 * (self._places - self._places[0]) / np.ptp(self._places) - 1
+            powers = np.polynomial.chebyshev.chebvander(x, len(nodes) // 3)
+            compact = np.column_stack([_square(table), np.ones(len(nodes))])
+            self._bases.append(
+                _decomposed((compact[:, :, None] * powers[:, None]).reshape(len(x), -1))
+            )
         rng = np.random.default_rng(0)
         self._mixed = np.array([u @ rng.normal(size=(u.shape[1], _MIXTURES)) for u in witnesses])
         # The size of the trace beside that of the operator, for where the trace passes zero.
         self._unit = np.median(_ratio(np.abs(self._values), np.linalg.norm(self._mixed[0], axis=1)))
 
     def at(self, points: Array, known: Array) -> Interpolated:
+        found = (item for basis in self._bases for item in self._candidates(points, known, *basis))
+        table = Interpolated(*map(np.array, zip(*found, strict=True)))
+        best = (table.noise + table.bound).argmin(axis=0)
+        return Interpolated(*(column[best, np.arange(len(points))] for column in table))
+
+    def _candidates(
+        self, points: Array, known: Array, basis: Array, singular: Array
+    ) -> Iterator[Interpolated]:
         cauchy = np.ptp(self._places) / (points[:, None] - self._places)
-        along = cauchy @ self._basis
-        weighted = np.einsum("jk,gjm->jgmk", self._basis, self._mixed)
-        spread = np.tensordot(cauchy, weighted, 1)
-        found = []
+        along = cauchy @ basis
+        spread = np.tensordot(cauchy, np.einsum("jk,gjm->jgmk", basis, self._mixed), 1)
         for ridge in _RIDGES:
-            inverse = 1 / (self._singular**2 + ridge**2)
+            inverse = 1 / (singular**2 + ridge**2)
             total = along**2 @ inverse  # One over the squared residual.
-            weights = cauchy * ((along * inverse) @ self._basis.T) / total[:, None]
+            weights = cauchy * ((along * inverse) @ basis.T) / total[:, None]
             values, mixed = weights @ self._values, np.tensordot(weights, self._mixed, (1, 1))
             # The error is the residual times the dual norm of the divided differences.
             slopes = spread - mixed[..., None] * along[:, None, None]
@@ -121,7 +148,4 @@ class _Window:
             doubt = np.hstack([_ratio(errors, sizes), missed]).max(axis=1)
             noise = np.abs(weights) @ self._bounds + np.sqrt(weights**2 @ self._errors**2)
             size = np.maximum(np.abs(values), self._unit * sizes[:, 0])
-            found.append((values, noise, doubt, doubt * size))
-        table = Interpolated(*map(np.array, zip(*found, strict=True)))
-        best = (table.noise + table.bound).argmin(axis=0)
-        return Interpolated(*(column[best, np.arange(len(points))] for column in table))
+            yield Interpolated(values, noise, doubt, doubt * size)

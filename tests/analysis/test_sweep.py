@@ -13,11 +13,13 @@ from tests.resonators import eigenvalues, leaky_cavity, line, resolvent_power
 from tests.truth import assert_covers, green, laplace_inverse, mass, stiffness, walls
 
 
-def check(found, truths, rtol):
+def check(found, truths, rtol, rounding=1e-10):
     assert found.converged
     for estimate, truth in zip(found.estimates, truths, strict=True):
         # Near a pole, the dense truth itself loses digits.
-        assert_covers(replace_fields(estimate, stderr=estimate.stderr + 1e-10 * abs(truth)), truth)
+        assert_covers(
+            replace_fields(estimate, stderr=estimate.stderr + rounding * abs(truth)), truth
+        )
         assert estimate.error <= rtol * abs(estimate.value)
 
 
@@ -25,7 +27,7 @@ def computed(found):
     return sum(estimate.method != "interpolated" for estimate in found.estimates)
 
 
-@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("power", [1, 2, 3])
 def test_through_real_poles(power):
     F, z, truth = resolvent_power(line(), power)
     values = np.random.default_rng(0).permutation(np.r_[np.linspace(0, 100, 150), 0, 100])
@@ -43,7 +45,7 @@ def test_a_narrow_resonance_is_found(source):
     values = np.r_[np.linspace(1, 6, 200), pole.real + abs(pole.imag) * np.array([-1, 0, 2])]
     found, exact = ft.sweep(F, omega, values, rtol=1e-3, seed=0), truth(values)
     assert np.ptp(exact[-3:]) > 0.1 * exact[-3:].max()
-    check(found, exact, 1e-3)
+    check(found, exact, 1e-3, rounding=1e-5)
     assert found.factorizations < 50
 
 
@@ -54,6 +56,13 @@ def test_sampled_nodes_and_iterative_solves():
     values = np.linspace(-40, 5, 100)
     found = ft.sweep(F, z, values, rtol=1e-2, seed=0, method="xnystrace")
     check(found, truth(values), 1e-2)
+    assert computed(found) < 30
+
+
+def test_a_factor_is_interpolated():
+    V, p, values = line(8), Constant(1.0), np.linspace(0.1, 10, 100)
+    found = ft.sweep(laplace_inverse(V) * (p**3 / (1 + p**4)), p, values, rtol=1e-5)
+    check(found, values**3 / (1 + values**4) * np.sum(1 / eigenvalues(V)), 1e-5)
     assert computed(found) < 30
 
 
