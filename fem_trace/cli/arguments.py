@@ -163,7 +163,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--json", metavar="FILE", help="the whole result, which fem_trace.load reads")
     add("--csv", metavar="FILE", help="a table")
     add("--plot", metavar="FILE", help="a picture: .png, .pdf or .svg")
-    add("--vtk", metavar="FILE.pvd", help="a random source and its response, for ParaView")
+    add("--vtk", metavar="FILE.pvd", help="the mean map and a random response, for ParaView")
 
 
 def parse(words: list[str]) -> argparse.Namespace:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -13,7 +12,7 @@ from mpi4py import MPI
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep import sweep
 from fem_trace.analysis.trace import trace
-from fem_trace.cli.outputs import Outputs
+from fem_trace.cli.outputs import Outputs, Scene
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
 from fem_trace.meshes import read_mesh
@@ -31,13 +30,9 @@ _OPTIONS = ("products", "rtol", "atol", "confidence", "method", "max_sketch", "s
 
 
 class Outcome(NamedTuple):
-    """A result, and the means to show a source and its response."""
-
     title: str
     result: Any
-    response: Callable[[], Operator]
-    source: Callable[[], Operator] | None = None
-    box: Any = None
+    scene: Scene
 
 
 def execute(arguments: Namespace) -> bool:
@@ -66,7 +61,7 @@ def execute(arguments: Namespace) -> bool:
             outputs.report("The levels that were done", error.study)
         raise
     outputs.report(outcome.title, outcome.result)
-    outputs.show_fields(outcome.response, outcome.source, outcome.box, outcome.result.seed, comm)
+    outputs.show_fields(outcome.scene, outcome.result.seed, comm)
     return bool(outcome.result.converged)
 
 
@@ -134,13 +129,20 @@ def _light(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -
         omega.assign(arguments.omega[result.values.argmax()])
     else:
         result = trace(F, **options)
-    return Outcome(
-        f"{name} on {place}",
-        result,
-        lambda: field_operator(V, omega, **problem),
-        lambda: region("source", source, V).operator,
-        pml.box,
-    )
+
+    def response() -> Operator:
+        return field_operator(V, omega, **problem)
+
+    def currents() -> Operator:
+        return region("source", source, V).operator
+
+    def mean() -> Operator:
+        emission = response() @ currents()
+        return emission @ emission.H
+
+    # Within a vector source the mean intensity is infinite.
+    scene = Scene(response, currents, pml.box, None if vector else mean, "mean_intensity")
+    return Outcome(f"{name} on {place}", result, scene)
 
 
 def _dos(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
@@ -151,7 +153,9 @@ def _dos(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> 
     return Outcome(
         f"On {place}",
         density_of_states(V, arguments.energies, potential=potential, **kernel, **options),
-        lambda: SpectralFilter(hamiltonian(V, potential), arguments.energies.max(), **kernel),
+        Scene(
+            lambda: SpectralFilter(hamiltonian(V, potential), arguments.energies.max(), **kernel)
+        ),
     )
 
 
@@ -160,7 +164,7 @@ def _run(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> 
     with together(fd.COMM_WORLD):
         F = require_square(problem.operator(), "A trace")
     title = f"Trace of {arguments.problem}, {F.V.dim():,} unknowns"
-    return Outcome(title, trace(F, **options), lambda: F)
+    return Outcome(title, trace(F, **options), Scene(lambda: F, mapped=lambda: F))
 
 
 def _converge(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
@@ -168,4 +172,5 @@ def _converge(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]
     with together(fd.COMM_WORLD):
         meshes = problem.meshes(arguments.levels)
     study = convergence_study(problem.build, meshes, **options)
-    return Outcome(f"Refinement of {arguments.problem}", study, lambda: problem.build(meshes[-1]))
+    scene = Scene(lambda: problem.build(meshes[-1]))
+    return Outcome(f"Refinement of {arguments.problem}", study, scene)

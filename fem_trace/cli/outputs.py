@@ -9,26 +9,45 @@ import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from fem_trace.analysis.density_result import DensityOfStates
+from fem_trace.analysis.diagonal import diagonal
+from fem_trace.analysis.diagonal_result import Diagonal
 from fem_trace.analysis.sweep_result import Sweep
 from fem_trace.core.errors import InputError, require
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import replacing, unwritable, write_json, writing_to
 from fem_trace.operators.base import Operator
-from fem_trace.plotting import draw_fields, new_figure, sample_fields
+from fem_trace.plotting import draw_fields, draw_map, new_figure, sample_fields
 from fem_trace.runtime.parallel import together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MAP_PRODUCTS = 120
 _SUFFIXES = {"plot": (".png", ".pdf", ".svg"), "vtk": (".pvd",)}
+
+
+class Scene(NamedTuple):
+    """The means to show a random source and its response, and perhaps the diagonal of `mapped`."""
+
+    response: Callable[[], Operator]
+    source: Callable[[], Operator] | None = None
+    box: Any = None
+    mapped: Callable[[], Operator] | None = None
+    name: str = "diagonal"
+
+    def map(self, seed: int) -> Diagonal | None:
+        with suppress(InputError):  # Such as a multiplication, which has no kernel.
+            return self.mapped and diagonal(self.mapped(), products=_MAP_PRODUCTS, seed=seed)
+        return None
 
 
 class Outputs:
@@ -74,25 +93,27 @@ class Outputs:
             result.plot(figure.subplots()).set(**self._labels)
             _write_figure(figure, self._paths["plot"])
 
-    def show_fields(
-        self,
-        response: Callable[[], Operator],
-        source: Callable[[], Operator] | None,
-        box: Any,
-        seed: int,
-        comm: Any,
-    ) -> None:
-        """Write a random source and the operator's response to it, from the first group."""
+    def show_fields(self, scene: Scene, seed: int, comm: Any) -> None:
+        """Write a map, a random source and the operator's response to it, from the first group."""
         if not (self._plots_fields or "vtk" in self._paths):
             return
         with together(fd.COMM_WORLD):
             if not comm.bcast(self._leads):
                 return
-            fields = sample_fields(response(), source and source(), seed)
+            fields = sample_fields(scene.response(), scene.source and scene.source(), seed)
+            mean = scene.map(seed)
             if "vtk" in self._paths:
-                _write_fields(fields, self._paths["vtk"], comm)
-            if self._plots_fields and (figure := draw_fields(fields, box)):
-                _write_figure(figure, self._paths["plot"])
+                maps = {scene.name: mean.value, "stderr": mean.stderr} if mean else {}
+                for name, function in maps.items():
+                    function.rename(name)
+                _write_fields([*maps.values(), *fields], self._paths["vtk"], comm)
+            if self._plots_fields:
+                title = scene.name.replace("_", " ")
+                figure = (
+                    draw_map(mean, scene.box, title) if mean else draw_fields(fields, scene.box)
+                )
+                if figure:
+                    _write_figure(figure, self._paths["plot"])
 
 
 def _print(text: str) -> None:

@@ -64,7 +64,8 @@ def test_intensity_with_every_output(folder, capsys):
     assert str(estimate) in capsys.readouterr().out
     assert float(table("a.csv")[0]["value"]) == estimate.value
     assert (folder / "a.PNG").read_bytes().startswith(b"\x89PNG")
-    assert b"response_imag" in next((folder / "a").glob("*.vtu")).read_bytes()
+    fields = next((folder / "a").glob("*.vtu")).read_bytes()
+    assert b"response_imag" in fields and b"mean_intensity" in fields
     assert b'file="a/a_0.vtu"' in (folder / "a.PVD").read_bytes()
 
 
@@ -99,6 +100,13 @@ def test_a_full_disk_keeps_the_earlier_output(folder, capsys, name):
         assert main(words) == 2
     assert f"Cannot write {name}: File too large" in capsys.readouterr().err
     assert {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")} == before
+
+
+def test_an_operator_without_a_map_shows_a_random_draw(folder):
+    (folder / "own.py").write_text(PROBLEM.replace("G.H @ G", "ft.Multiplication(2, V)"))
+    assert main(["run", "own.py", "--plot", "a.png", "--vtk", "a.pvd"]) == 0
+    fields = next((folder / "a").glob("*.vtu")).read_bytes()
+    assert b"response_real" in fields and b"diagonal" not in fields
 
 
 def test_a_problem_file_may_have_options_with_one_dash(folder):
