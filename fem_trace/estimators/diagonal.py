@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from fem_trace.core.quasimatrix import (
     unit_columns,
 )
 from fem_trace.estimators.base import Estimator, require_finite
+
+Pieces = Iterable[tuple[Array, Array]]
 
 _NO_PROBES: Any = None
 _ROUNDING = 1e-12  # That of a long sum, and of a basis that is orthonormal.
@@ -52,15 +55,19 @@ class Factors(BlockOperator):
     def take_doubt(self) -> Array:
         """What the solves since the last call leave in the sum of those products, by node."""
 
+    def pieces(self, image: Array) -> Pieces:
+        """`values` for a few columns at a time, since they can take far more room than an image."""
+        return (self.values(image[:, part]) for part in blocks(image.shape[1], 4))
+
     def apply(self, block: Quasimatrix) -> Quasimatrix:
         return Quasimatrix(self.space, self.onwards(self.image(block)))
 
 
 class Map(NamedTuple):
-    """By node, an estimate, its variance and the error of the solves. `dof` is that of a χ²."""
+    """By node, an estimate, its sampling error and that of the solves. `dof` is that of a χ²."""
 
     value: Array
-    variance: Array
+    deviation: Array
     floor: Array
     dof: float = np.inf
 
@@ -84,9 +91,11 @@ class _Pointwise(Estimator):
     def _add(self, block: Quasimatrix) -> Array:
         """Add the terms of a block to `known`, and return its image."""
         image = self.image(block)
-        terms = _terms(*self.operator.values(image))
-        totals = [terms.sum(axis=(0, 1)), np.abs(terms).sum(axis=(0, 1))]
-        self.known = self.known + np.array([*totals, self.operator.take_doubt()])
+        total, size, doubt = self.known
+        for left, right in self.operator.pieces(image):
+            terms = left * right.conj()
+            total, size = total + terms.sum(axis=(0, 1)), size + np.abs(terms).sum(axis=(0, 1))
+        self.known = np.array([total, size, doubt + self.operator.take_doubt()])
         return image
 
     def _floor(self, size: Array | float = 0.0) -> Array:
@@ -206,48 +215,54 @@ class Sampled(_Pointwise):
 
     def _with(self, block: Quasimatrix, image: Array) -> tuple[Array, int]:
         """The running sums, with those of some more probes."""
-        sums, pairs = self.sums, self.pairs
+        (total, size, spread), pairs = self.sums, self.pairs
         for part in blocks(len(block)):
             rest = image[:, part]
             if len(self.basis):
                 rest = rest - (self.basis.inner(block[part]).T @ self.basis_image.T).T
-            sums = sums + _moments(*self.operator.values(rest), self.probes.is_complex, self.real)
+            new = _moments(self.operator.pieces(rest), self.probes.is_complex, self.real)
+            total, size, spread = total + new[0], size + new[1], np.hypot(spread.real, new[2])
             pairs += rest.shape[1] * (rest.shape[1] - 1)
-        return sums, pairs
+        return np.array([total, size, spread]), pairs
 
     def map(self) -> Map:
-        (total, size, squares), pairs = self._with(self.kept, self.kept_image)
+        (total, size, spread), pairs = self._with(self.kept, self.kept_image)
         return Map(
             self.known[0] + total / self.samples,
-            squares.real / (pairs * self.samples),
+            spread.real / np.sqrt(pairs * self.samples),
             self._floor(size.real / self.samples) + self.doubt / self.samples,
             self.samples * (1 + self.probes.is_complex),
         )
 
 
-def _terms(left: Array, right: Array) -> Array:
-    return left * right.conj()
+def _moments(pieces: Pieces, is_complex: bool, real: bool) -> tuple[Array, Array, Array]:
+    """By node, the sum of the samples, that of their terms' sizes, and the norm of cross products.
 
-
-def _moments(left: Array, right: Array, is_complex: bool, real: bool) -> Array:
-    """By node, the sum of the samples, of their terms' sizes, and of a variance for each pair.
-
-    A sample's variance is that of the same product taken between two different probes. There are
+    A sample has the variance of the same product taken between two different probes. There are
     many more of those, and no one large sample rules them. They add up from Gram matrices.
     """
-
-    def gram(first: Array, second: Array) -> Array:
-        return np.einsum("aix,bix->abx", first, second.conj())
-
-    terms = _terms(left, right)
-    samples, products = terms.sum(axis=0), gram(left, left) * gram(right, right).conj()
-    squares = products.real.sum(axis=(0, 1)) - np.sum(np.abs(samples) ** 2, axis=0)
-    if real if is_complex else np.isrealobj(terms):
-        both = gram(left, right)
-        squares += (np.einsum("abx,bax->x", both, both) - np.sum(samples**2, axis=0)).real
+    rows, grams = [], [np.zeros(())] * 3
+    for left, right in pieces:
+        terms = left * right.conj()
+        rows.append((terms.sum(axis=0), np.abs(terms).sum(axis=(0, 1))))
+        sides = ((left, left), (right, right), (left, right))
+        new = (np.einsum("aix,bix->abx", first, second.conj()) for first, second in sides)
+        grams = [old + more for old, more in zip(grams, new, strict=True)]
+    size = np.sum([row[1] for row in rows], axis=0)
+    # The squares of a far tail would underflow, so each side is scaled node by node.
+    norms = [np.sqrt(np.einsum("aax->x", gram).real) + 1e-150 for gram in grams[:2]]
+    scale = norms[0] * norms[1]
+    samples = [row[0] / scale for row in rows]
+    lefts, rights, both = grams[0] / norms[0] ** 2, grams[1] / norms[1] ** 2, grams[2] / scale
+    products = lefts * rights.conj()
+    squares = products.real.sum(axis=(0, 1)) - sum(np.sum(np.abs(t) ** 2, 0) for t in samples)
+    if real if is_complex else np.isrealobj(both):
+        squares += (
+            np.einsum("abx,bax->x", both, both) - sum(np.sum(t**2, 0) for t in samples)
+        ).real
         squares /= 1 + is_complex
     elif not is_complex:
         squares *= 2
     # Terms that cancel leave a variance that is all rounding.
     squares = np.maximum(squares, 1e-15 * np.abs(products).sum(axis=(0, 1)))
-    return np.array([samples.sum(axis=0), np.abs(terms).sum(axis=(0, 1)), squares])
+    return sum(row[0].sum(axis=0) for row in rows), size, scale * np.sqrt(squares)

@@ -76,10 +76,10 @@ class Maps(Estimator):
             fits = cost + part.sampled.products <= room // sampled or options.method == "exact"
             done = part.summed.samples == part.summed.operator.space.dim
             self._ways[index] = part.sampled
-            if done or (fits and cost <= worth * max(products, 1) / sampled):
+            if done or (fits and cost <= worth * products / sampled):
                 self._ways[index], sampled = part.summed, sampled - 1
-                products, room = products - cost, room - cost - part.sampled.products
-        return max(products // max(sampled, 1), 2)
+                room -= cost + part.sampled.products
+        return max(min(products, room) // max(sampled, 1), 2)
 
     @property
     def least_products(self) -> int:
@@ -107,11 +107,11 @@ class Maps(Estimator):
         """It also sets `value`, `stderr` and `dof`, the map's own."""
         maps = [way.map() for way in self._ways]
         z = quantile(0.95, math.inf)
-        variance = sum((_MARGIN * _skewed(0.95, m.dof) / z) ** 2 * m.variance for m in maps)
+        errors = [_MARGIN * _skewed(0.95, m.dof) / z * m.deviation for m in maps]
         value = self._finish(np.sum([m.value for m in maps], axis=0))
         floor = self._finish(np.sum([m.floor for m in maps], axis=0))
         self.value = value.real if self.operator.real_trace else value
-        self.stderr = np.hypot(self._finish(np.sqrt(variance)), floor)
+        self.stderr = np.hypot(self._finish(np.hypot.reduce(errors)), floor)
         self.dof, self._floor = min(m.dof for m in maps), self._norm(floor)
         size, error = require_finite(np.array([self._norm(self.value), self._norm(self.stderr)]))
         self._checked(np.array(size))

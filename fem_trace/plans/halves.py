@@ -112,9 +112,10 @@ class Halves(Factors):
     def _weigh(self, result: Array, error: Array) -> tuple[Array, Array]:
         """What a mixture's error does to a block's sum at each node, and the rows for the gauge."""
         comm, count = self._V.comm, result.shape[1]
-        wrong, (left, right) = self.values(error), self.values(result)
+        wrong, sizes = self.values(error), np.zeros(())
         errors = [_MARGIN * np.sqrt(count) * np.abs(side[:, 0]) for side in wrong]
-        sizes = [np.linalg.norm(side, axis=1) for side in (left, right)]
+        for piece in self.pieces(result):
+            sizes = np.hypot(sizes, [np.linalg.norm(side, axis=1) for side in piece])
         doubt = errors[0] * sizes[1] + errors[1] * sizes[0] + errors[0] * errors[1]
         sides = [wrong[0], wrong[1], sizes[0] / np.sqrt(count), sizes[1] / np.sqrt(count)]
         norms = column_norms(comm, np.array([side.ravel() for side in sides]).T)

@@ -119,6 +119,12 @@ class Nodes:
 
     def weight(self, weight: Weight) -> Array:
         """By row, column and place, the matrix that it is. A scalar has one row."""
+        functions = (f for factor in weight.factors for f in extract_type(factor, fd.Function))
+        if any(f.ufl_element().family() == "Quadrature" for f in functions):
+            raise InputError(
+                "A weight at an end of the operator is known only at quadrature points, and not at "
+                "the nodes of the map. Project it onto a 'DG' space."
+            )
         shapes = [factor.ufl_shape for factor in weight.factors if factor.ufl_shape]
         size = shapes[0][0] if shapes else 1
         whole = self._inside(weight.times(fd.Identity(size) if shapes else fd.as_ufl(1.0)))

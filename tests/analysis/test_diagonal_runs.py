@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_trace as ft
+from fem_trace.core.quasimatrix import blocks
 from fem_trace.estimators.diagonal import _moments
 from fem_trace.plotting import draw_map, new_figure
 from tests.analysis.test_diagonal import POINTS, assert_holds
@@ -70,8 +71,9 @@ def test_variances_add_up_from_gram_matrices(seed, terms, is_complex, real):
     cross = np.einsum("aix,ajx->ijx", left, right.conj()) * (1 - np.eye(5))[..., None]
     if real or not is_complex:
         cross = (cross + cross.transpose(1, 0, 2).conj()) / (2 if is_complex else 2**0.5)
-    found = _moments(left, right, is_complex, real)[2]
-    np.testing.assert_allclose(found, np.sum(np.abs(cross) ** 2, axis=(0, 1)))
+    pieces = [(1e-90 * left[:, part], 1e-90 * right[:, part]) for part in blocks(5, 2)]
+    found = _moments(pieces, is_complex, real)[2]
+    np.testing.assert_allclose(found, 1e-180 * np.linalg.norm(cross, axis=(0, 1)))
 
 
 def test_tolerances_methods_and_streaming():
