@@ -265,4 +265,4 @@ def _moments(pieces: Pieces, is_complex: bool, real: bool) -> tuple[Array, Array
         squares *= 2
     # Terms that cancel leave a variance that is all rounding.
     squares = np.maximum(squares, 1e-15 * np.abs(products).sum(axis=(0, 1)))
-    return sum(row[0].sum(axis=0) for row in rows), size, scale * np.sqrt(squares)
+    return np.sum([row[0].sum(axis=0) for row in rows], axis=0), size, scale * np.sqrt(squares)

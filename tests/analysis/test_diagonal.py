@@ -168,7 +168,7 @@ def test_forms_at_the_ends_are_projected(V, parts):
     slope = inner(grad(TrialFunction(V)), TestFunction(W)) * dx
     B, D = ft.FormOperator(slope) @ G @ G, np.linalg.solve(mass(W), dense(slope))
     kernel = D @ K @ M @ K @ M @ K @ M @ K @ D.T
-    check(B @ B.H, np.diag(kernel).reshape(-1, 2).sum(axis=1))
+    check(B @ B.H, at_nodes(kernel, W, FunctionSpace(V.mesh(), "DG", 2)))
     density = (1 + SpatialCoordinate(V.mesh())[0]) * inner(TrialFunction(V), TestFunction(V)) * dx
     R = ft.Resolvent(stiffness(V), 0, walls(V), mass=density)
     check(R @ R, np.diag(K @ dense(density) @ K @ dense(density) @ np.linalg.inv(M)), 0.3)
