@@ -14,7 +14,7 @@ from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.core.resolution import on_level
 from fem_trace.estimators.options import Options
-from fem_trace.estimators.run import warn_of
+from fem_trace.estimators.run import warn_of, with_cost_of
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
@@ -25,6 +25,7 @@ from fem_trace.studies.result import ConvergenceStudy
 
 # An order needs each difference to this accuracy, which is worth this many products.
 _DIFFERENCE_RTOL, _DIFFERENCE_CAP = 0.02, 240
+_DENSE = 1200  # The products that a level of tr f(F) may take to that end.
 
 
 def convergence_study(
@@ -44,7 +45,8 @@ def convergence_study(
         check that the order has settled.
     **options
         The options of `trace`. A tolerance applies to the value on each level, by default
-        ``rtol=1e-3``, and `products` to each difference.
+        ``rtol=1e-3``, and `products` to each difference. With `function`, each level is estimated
+        alone.
 
     Returns
     -------
@@ -69,7 +71,7 @@ def run_study(
     """Work through the levels, holding two at a time."""
     if all(keywords.get(name) is None for name in ("products", "rtol", "atol")):
         keywords = keywords | {"rtol": 1e-3}
-    request, surroundings = Request.parse(keywords)
+    request, surroundings = Request.parse(keywords, function=True)
     with start_job(comm, "study", *surroundings) as job:
         study, choices = _Study(request, job, len(sizes)), set[str]()
         try:
@@ -114,17 +116,18 @@ class _Study:
         job = self._job.part(f"level {len(self.estimates)}")
         self._request.warn_if_unresolved(F.V)
         fine = self._each.bind(F, job, cut=False)
-        own = self._exactly(fine, job)
+        alone = self._exactly if self._request.function is None else self._of_function
+        own = alone(fine, job)
         if self._coarse is None:
             estimate = own or self._each.estimate(fine, job)
         else:
             before = self.estimates[-1]
             if own:
-                change, coupling = (
-                    add_estimates([own, Estimate(-before.value, before.stderr)]),
-                    "exact",
+                change = add_estimates(
+                    [own, Estimate(-before.value, before.stderr, dof=before.dof)]
                 )
-                estimate = replace(add_estimates([own, before]), value=own.value, stderr=own.stderr)
+                coupling = "exact" if own.method == before.method == "exact" else "independent"
+                estimate = with_cost_of(own, before)
             else:
                 self._each.claim(fine, job)
                 self._coarse.require_unchanged()
@@ -153,6 +156,20 @@ class _Study:
             return None
         estimate = exact.estimate(level, job)
         return estimate if estimate.converged else None
+
+    def _of_function(self, level: Bound, job: Job) -> Estimate:
+        """tr f(F) is not linear in F, so each level stands alone, and must resolve a difference."""
+        request, options, size = self._each, self._each.options, level.space.dim
+        if options.method == "auto" and size <= min(_DENSE, options.cap):
+            return request.but(method="exact").estimate(level, job)
+        if not options.adaptive or options.method == "exact" or not self._differences:
+            return request.estimate(level, job)
+        # A tenth of the next difference, if the order is 3.
+        needed, cap = abs(self._differences[-1].value) / 80, min(options.cap, _DENSE)
+        if not 0 < needed < options.tolerance(self.estimates[-1].value):
+            return request.estimate(level, job)
+        tight = request.but(rtol=None, atol=needed, products=cap).estimate(level, job.part("tight"))
+        return tight if options.met_by(tight) else with_cost_of(request.estimate(level, job), tight)
 
     def _difference(self, pair: Coupling, job: Job) -> Estimate:
         options, runs = self._each.options, pair.runs(self._each, job, len(self.estimates))

@@ -36,7 +36,8 @@ class ConvergenceStudy(Result):
         From each level to the next, with independent errors of their own.
     coupling : sequence of str
         How each difference was found: "nested" (the same noise, restricted exactly),
-        "interpolated" (the same noise, and the mass matrices' mismatch sampled apart) or "exact".
+        "interpolated" (the same noise, and the mass matrices' mismatch sampled apart), "exact",
+        or "independent" (each level alone, for ``function=``).
     status : str
         "converges", "diverges", "lost in noise", "not asymptotic" or "incomplete".
     order, order_error : float or None
