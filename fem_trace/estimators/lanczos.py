@@ -6,6 +6,8 @@ It joins Krylov-aware estimation (Chen and Hallman, 2023) and funNyström (Perss
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fem_trace.core.estimate import Estimate, combine_errors
@@ -48,7 +50,7 @@ class Lanczos(Estimator):
     stored = (
         *("columns", "samples", "products", "solves", "scale", "noise", "kept", "basis"),
         *("images", "core", "closed", "is_closed", "rounds", "control", "model_trace"),
-        *("inputs", "first", "last", "depth", "before", "full", "stuck", "grain"),
+        *("inputs", "first", "last", "depth", "due", "before", "full", "stuck", "grain"),
     )
 
     def __init__(
@@ -64,7 +66,8 @@ class Lanczos(Estimator):
         self.is_closed, self.rounds = np.zeros(0, bool), np.zeros((0, 8), complex)
         self.inputs = 0  # How many of X belong to the sketch, as `columns` of U do.
         self.first = self.last = 0  # Where the round's probes, and its last block, begin in X.
-        self.depth, self.model_trace, self.before = 3, 0j, 0j
+        self.depth, self.due = 3, 1  # Its blocks, and at how many it is measured next.
+        self.model_trace, self.before = 0j, complex("nan")  # tr f(F̂), and the last Gauss rule.
         self.full, self.stuck = not self.max_sketch, False
         self.grain = np.inf  # The noise in an entry of the core, where that is least.
         self._model: Rule | None = None
@@ -84,9 +87,9 @@ class Lanczos(Estimator):
 
     def step(self, products: int, width: int) -> bool:
         solves, left = self.operator.solves, self._options.cap - self.products
-        if len(self.kept) and left > 0:
-            self._deepen(left)
-        elif self.products < products and left >= 2:
+        if len(self.kept):
+            self._deepen(max(left, 0))
+        elif self.products < products and left >= _FEWEST:
             self._begin(products - self.products, left)
         else:
             return False
@@ -94,7 +97,14 @@ class Lanczos(Estimator):
         self.full = self.full or len(self.core) > self.max_sketch
         if not self.full:
             self.columns, self.inputs, self._model = len(self.basis), len(self.core), None
-        self._measure()
+        ahead = self._next_block().shape[1]
+        cramped = len(self.core) + ahead > self._room
+        must_end = cramped or not ahead or self.products >= self._options.cap
+        if must_end or self.depth >= self.due:
+            enough, left = self._measure(must_end, not ahead), self._options.cap - self.products
+            self.due = math.ceil(1.25 * self.depth)
+            if must_end or (enough and left >= max(_FEWEST * self.depth, _USUAL)):
+                self._end(cramped and not enough)
         return True
 
     def estimate(self) -> Estimate:
@@ -114,14 +124,15 @@ class Lanczos(Estimator):
         means = [mean(row[:6], self.probes.is_complex) for row in self.rounds]
         counts, bounds = self.rounds[:, 0].real, self.rounds[:, 6:].real
         own = counts * np.array([part.stderr for part in means]) ** 2
+        dofs = np.array([part.dof for part in means])
         # A weight that knew its own round's luck would bias the mean, so it follows the one before.
-        expected = np.clip(np.r_[own[0], own[:-1]], own / 3, 3 * own)
+        expected = np.clip(np.r_[own[0], own[:-1]], own / 3, (3 + 40 / dofs**2) * own)
+        errors = np.sqrt((dofs * own + 2 * np.maximum(expected, own)) / (dofs + 2) / counts)
         variances = expected + counts.sum() * bounds.sum(axis=1) ** 2 + 1e-300
         weights = counts * (variances.min() / variances)
         weights /= weights.sum()
-        pairs = list(zip(weights, means, strict=True))
-        sampling = combine_errors((weight * part.stderr, part.dof) for weight, part in pairs)
-        return complex(sum(w * part.value for w, part in pairs)), sampling, weights @ bounds
+        sampling = combine_errors(zip(weights * errors, dofs, strict=True))
+        return complex(weights @ [part.value for part in means]), sampling, weights @ bounds
 
     def _begin(self, due: int, left: int) -> None:
         """Start a round that should take the `due` products, or add a third to those so far."""
@@ -130,8 +141,9 @@ class Lanczos(Estimator):
         if left < 1.7 * count * self.depth:
             count = left // self.depth
         count = min(count, (self._room - self.inputs) // self.depth)
-        count = min(max(count, _FEWEST), max(left // 2, 2))
+        count = max(count, _FEWEST)
         self.kept = self.probes.draw(range(self.samples, self.samples + count))
+        self.due, self.before = int(0.6 * self.depth), complex("nan")
         self.samples, self.first, self.depth = self.samples + count, len(self.core), 0
         model = self._model = self._model or self._low_rank()
         values = self._f.on_spectrum(model.nodes)
@@ -158,9 +170,9 @@ class Lanczos(Estimator):
         return block
 
     def _deepen(self, left: int) -> None:
-        block = self._next_block()[:, :left]
-        self.closed = np.hstack([self.closed, block])
-        self._extend(self.basis @ block, closed=True)
+        if (block := self._next_block()[:, :left]).size:
+            self.closed = np.hstack([self.closed, block])
+            self._extend(self.basis @ block, closed=True)
 
     def _extend(self, block: Quasimatrix, closed: bool) -> None:
         result, corner = self.apply(block)
@@ -175,8 +187,8 @@ class Lanczos(Estimator):
         self.closed = np.pad(self.closed, more)
         self.is_closed = np.append(self.is_closed, [closed] * len(block))
 
-    def _measure(self) -> None:
-        """Record the round as it stands, and end it if it is accurate or can go no further."""
+    def _measure(self, final: bool, exhausted: bool) -> bool:
+        """Record the round as it stands, and say whether its quadrature is accurate enough."""
         f, count, noise = self._f, len(self.kept), self.noise * self.scale
         used = np.r_[np.flatnonzero(self.is_closed), self.first : self.first + count]
         along, unknowns = self.basis.inner(self.kept), self.operator.space.dim
@@ -192,9 +204,6 @@ class Lanczos(Estimator):
         shift = self.operator.approximate * noise / unknowns
         floor = f.uncertainty(nodes, gauss.weights, self.noise, self.grain, shift)
         floor += unknowns * f.offset
-        left, ahead = self._options.cap - self.products, self._next_block().shape[1]
-        cramped = len(self.core) + ahead > self._room
-        must_end = cramped or not left or not ahead
 
         def is_enough(forms: list[Array], doubt: float = 0.0) -> bool:
             values = np.array([np.trace(item) / count for item in forms])
@@ -213,18 +222,19 @@ class Lanczos(Estimator):
             )
 
         if self._positive and f.bracketed:
-            enough = is_enough(forms)
-        else:
-            # Nothing is proved, so the last step must have changed little, and so must other rules.
-            now = np.trace(forms[0]) / count
-            change = abs(now - self.before) / 2 if self.depth > 1 and ahead else 0.0
-            self.before, enough = now, is_enough(forms, change) and self.depth > 1
-            rivals = compression.rivals(f, self._positive)
-            while (enough or must_end) and (rival := next(rivals, None)):
-                forms.append(rival[0].forms(rival[1]))
-                enough = is_enough(forms, change) and enough
-        if must_end or (enough and left >= _FEWEST * self.depth):
-            self._end(cramped and not enough)
+            return is_enough(forms)
+        # Nothing is proved, so the last steps must have changed little, and so must other rules.
+        now = np.trace(forms[0]) / count
+        change, self.before = 0.0 if exhausted else abs(now - self.before) / 2, now
+        compared, change = not math.isnan(change), np.nan_to_num(change)
+        enough, rivals = (
+            is_enough(forms, change) and compared,
+            compression.rivals(f, self._positive),
+        )
+        while (enough or final) and (rival := next(rivals, None)):
+            forms.append(rival[0].forms(rival[1]))
+            enough = is_enough(forms, change) and enough
+        return enough
 
     def _end(self, too_shallow: bool) -> None:
         """Drop what the sketch has no room for. Fewer probes can go deeper in the next round."""

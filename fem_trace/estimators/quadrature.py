@@ -38,10 +38,11 @@ class Rule(NamedTuple):
         return forms
 
 
-def ritz(matrix: Array, along: Array) -> Rule:
+def ritz(matrix: Array, along: Array | None = None) -> Rule:
     """Rayleigh quotients keep the digits of small eigenvalues, which white noise weighs most."""
     vectors = np.linalg.eigh(matrix)[1]
-    return Rule(np.vecdot(vectors.T, (matrix @ vectors).T).real, vectors.conj().T @ along)
+    nodes, back = np.vecdot(vectors.T, (matrix @ vectors).T).real, vectors.conj().T
+    return Rule(nodes, back if along is None else back @ along)
 
 
 def clipped(nodes: Array, noise: float, f: Vanishing) -> Array:
@@ -60,13 +61,13 @@ def nystrom(images: Array, core: Array) -> Rule:
     shift = 4 * _EPS * np.abs(core).max() + 1e-300
     while True:
         try:
-            root = np.linalg.cholesky(core + shift * np.eye(len(core)))
+            np.linalg.cholesky(core + shift * np.eye(len(core)))
             break
         except np.linalg.LinAlgError:
             shift *= 4
     root = np.linalg.cholesky(core + 3 * shift * np.eye(len(core)))
     factor = linalg.solve_triangular(root, images.conj().T, lower=True)
-    nodes, along = ritz(factor.conj().T @ factor, np.eye(len(images)))
+    nodes, along = ritz(factor.conj().T @ factor)
     return Rule(np.maximum(nodes, 0), along)
 
 
@@ -99,7 +100,7 @@ class Compression:
         edge = core @ self._outside
         corner = self._outside.conj().T @ edge
         matrix = np.block([[core[:rank, :rank], edge[:rank]], [edge[:rank].conj().T, corner]])
-        nodes, self._to_ritz = ritz(matrix, np.eye(len(matrix)))
+        nodes, self._to_ritz = ritz(matrix)
         self.gauss = Rule(nodes, self._to_ritz @ np.vstack([inside, root]))
 
     def _residuals(self) -> Array:
