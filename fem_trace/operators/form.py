@@ -21,6 +21,14 @@ class FormOperator(Operator):
         the domain, and the test function in the codomain.
     """
 
+    _hermitian = False
+
     def __init__(self, b: ufl.Form) -> None:
-        self._assembly = Assembly(b)
+        self._assembly = Assembly(b, self._hermitian)
         super().__init__(self._assembly.domain, self._assembly.codomain)
+
+
+class HermitianForm(FormOperator):
+    """That of a form that is Hermitian as it is written, which cancellation in a row may hide."""
+
+    _hermitian = True

@@ -15,17 +15,20 @@ from ufl.core.expr import Expr
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError
 from fem_trace.operators.base import Operator
-from fem_trace.operators.form import FormOperator
+from fem_trace.operators.form import FormOperator, HermitianForm
 from fem_trace.operators.resolvent import SolutionOperator
 from fem_trace.physics.media import Permittivity, components, media
 from fem_trace.physics.periods import Bloch, bloch_vector
 from fem_trace.physics.pml import PML, DefaultPML, Layer, share_of, stretches
+from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.l2 import lagrange_degree, mesh_of
 from fem_trace.spaces.numbers import Scalar, ScalarLike
-from fem_trace.spaces.scalars import COMPLEX, Pair
+from fem_trace.spaces.scalars import COMPLEX, Datum, Pair
 from fem_trace.spaces.weights import ONE, Weight
 
 Entries: TypeAlias = dict[tuple[int, int], Pair]  # Those of a matrix that may not be zero.
+
+_CORNER = 6  # More degrees of quadrature for ∇ψ, which is singular at a corner of the box.
 
 
 class Helmholtz:
@@ -66,13 +69,14 @@ class Helmholtz:
         if isinstance(pml, DefaultPML) and len(pml.box) == 2 < self.mesh.geometric_dimension:
             self.pml = DefaultPML([*pml.box, pml.box[0]], pml.strength)
         value = real_number("omega", Scalar("omega", omega)(), 0)
-        self.omega = omega if isinstance(omega, Expr) else fd.Constant(value)
+        self.omega = omega if isinstance(omega, Expr) else Datum(value)
         self.media, self.bloch = media(permittivity, V), bloch_vector(bloch, self.mesh)
         whole = reduce(add, self.media[0].value.parts)
         self.degree = max(ONE.degree(V), Weight((whole,)).degree(V))
         self.order = int(np.max(V.ufl_element().degree())) if self.vector else lagrange_degree(V)
         capped = self.mesh.extruded and not self.mesh.extruded_periodic
-        self.walls = ["on_boundary", *["top", "bottom"] * capped]
+        walled = anywhere(V.comm, self.mesh.topology_dm.getStratumSize("exterior_facets", 1) > 0)
+        self.walls = ["on_boundary"] * walled + ["top", "bottom"] * capped
         self._bcs = [fd.DirichletBC(V, 0, wall) for wall in self.walls]
         self._parameters, self._prefix = solver_parameters, options_prefix
 
@@ -111,10 +115,11 @@ class Helmholtz:
             flow = _sesquilinear(K, self._derivative(u), turned[1]) - _sesquilinear(
                 {key: entry.conjugate() for key, entry in K.items()}, turned[0], self._derivative(v)
             )
-            form += (flow * Pair(0, 0.5)).native().integrated(ONE.measure(self.mesh, self.degree))
-        real, *imag = map(FormOperator, form.forms())
+            form += (flow * Pair(0, 0.5)).native().integrated(self._measure(ONE, _CORNER))
+        real, *imag = form.forms()
         # Written as X + Xᴴ, a real build's imaginary part is known to be Hermitian.
-        return sum((half + half.H for half in (part * (0, 0.5) for part in imag)), real)
+        halves = [FormOperator(part) * (0, 0.5) for part in imag]
+        return sum((half + half.H for half in halves), HermitianForm(real))
 
     def _form(self, layers: Sequence[Layer], change: Callable[[Entries], Entries]) -> Pair:
         """The form, with a `change` of its matrices K and −ω²C."""
@@ -122,7 +127,7 @@ class Helmholtz:
         u, v = fd.TrialFunction(self.V), fd.TestFunction(self.V)
         K = change(self._stiffness(factors))
         form = _sesquilinear(K, self._derivative(u), self._derivative(v))
-        form = form.integrated(ONE.measure(self.mesh, self.degree))
+        form = form.integrated(self._measure(ONE))
         fields = [[Pair(part) for part in (w if self.vector else [w])] for w in (u, v)]
         for index, medium in enumerate(self.media):
             scale = medium.cells.times((-1 if self.wave else 1) * self.omega**2)
@@ -131,8 +136,15 @@ class Helmholtz:
                 for (i, j), entry in medium.entries(self.V.value_size, min(index, 1)).items()
             }
             mass = _sesquilinear(change(C), *fields)
-            form += mass.integrated(medium.cells.measure(self.mesh, self.degree))
+            form += mass.integrated(self._measure(medium.cells))
         return form
+
+    def _measure(self, cells: Weight, more: int = 0) -> fd.Measure:
+        measure = cells.measure(self.mesh, self.degree + more)
+        if self.V.value_size == 3 and not self.mesh.ufl_cell().is_simplex:
+            # Sum factorization of these forms would take many minutes to compile.
+            return measure(metadata=measure.metadata() | {"mode": "vanilla"})
+        return measure
 
     def _stiffness(self, factors: list[Pair]) -> Entries:
         if self.vector and len(factors) == 2:

@@ -18,7 +18,7 @@ from fem_trace.spaces.l2 import check_space, mesh_of, volume
 from fem_trace.spaces.numbers import Scalar, ScalarLike
 from fem_trace.spaces.pointwise import coefficient
 from fem_trace.spaces.regions import region_weight
-from fem_trace.spaces.scalars import Pair
+from fem_trace.spaces.scalars import Datum, Pair
 from fem_trace.spaces.weights import ONE, Weight
 
 # A scalar or a tensor, its real and imaginary parts, or either of those for each of some cell tags.
@@ -44,7 +44,8 @@ def components(V: WithGeometry) -> list[int]:
 def tensor(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
     """A `coefficient`, which may also be an array or nested lists."""
     if not isinstance(value, np.ndarray | list | tuple):
-        return coefficient(name, value, mesh)
+        found = coefficient(name, value, mesh)
+        return Datum(found.values()[0]) if isinstance(value, Number) else found
     rows = [tensor(name, item, mesh) for item in value] if np.iterable(value) else []
     if len({row.ufl_shape for row in rows}) != 1:
         raise InputTypeError(f"The {name} must be a scalar, a vector or a matrix, not {value!r}.")

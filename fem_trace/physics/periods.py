@@ -13,6 +13,7 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.spaces.cells import cell_nodes
 from fem_trace.spaces.l2 import bounding_box
 from fem_trace.spaces.numbers import Scalar
+from fem_trace.spaces.scalars import Datum
 
 Bloch: TypeAlias = float | Expr | Array | tuple[Any, ...] | list[Any] | None
 
@@ -60,7 +61,7 @@ def bloch_vector(bloch: Bloch, mesh: fd.MeshGeometry) -> list[Expr]:
     for axis, part in zip(axes, given, strict=True):
         value = _value(part)
         if isinstance(part, Expr) or value:
-            vector[axis] = part if isinstance(part, Expr) else fd.Constant(value)
+            vector[axis] = part if isinstance(part, Expr) else Datum(value)
     return vector
 
 

@@ -16,10 +16,11 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.spaces.l2 import bounding_box
 from fem_trace.spaces.numbers import Scalar
-from fem_trace.spaces.scalars import COMPLEX, Pair
+from fem_trace.spaces.scalars import COMPLEX, Datum, Pair
 
 # A lengthened stretch starts as 1 + _START · t², and grows by at most exp(_MOST_GROWTH).
 _START, _MOST_GROWTH = 20.0, 30.0
+_DEPTHS = (np.arange(1000) + 0.5) / 1000
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class PML:
         if not isinstance(mesh, fd.MeshGeometry):
             raise InputError(f"stretch takes a mesh, such as V.mesh(), not {type(mesh).__name__}.")
         value = real_number("omega", Scalar("omega", omega)(), 0)
-        omega = omega if isinstance(omega, Expr) else fd.Constant(value)
+        omega = omega if isinstance(omega, Expr) else Datum(value)
         factors = stretches(layers_of(self, bounding_box(mesh), True), mesh, omega)
         if COMPLEX:
             return fd.as_vector([factor.native().real for factor in factors])
@@ -91,6 +92,7 @@ class Layer:
 
     With t the depth over the thickness, the stretch is that of `PML` if `growth` is zero, and else
     1 + `scale` · (exp(growth · t) − 1 − growth · t). It is real unless it is for a `wave`.
+    With an `onset`, its imaginary part is its real one times Im(scale) · (t − onset)² from there.
     """
 
     axis: int
@@ -101,6 +103,7 @@ class Layer:
     wave: bool
     growth: float = 0.0
     scale: complex = 0.0
+    onset: float = 0.0
 
     @property
     def side(self) -> str:
@@ -108,26 +111,35 @@ class Layer:
 
     def depth(self, mesh: fd.MeshGeometry) -> Expr:
         x = fd.SpatialCoordinate(mesh)[self.axis]
-        return fd.real(fd.Constant(self.sign) * (x - fd.Constant(self.edge)))
+        return fd.real(Datum(self.sign) * (x - Datum(self.edge)))
 
     def excess(self, mesh: fd.MeshGeometry, omega: Expr) -> Pair:
         """The stretch less 1, as UFL."""
         depth = fd.max_value(self.depth(mesh), 0)
         if not self.growth:
-            part = fd.Constant(self.strength / self.thickness**3) * depth**2 / omega
+            part = Datum(self.strength / self.thickness**3) * depth**2 / omega
             return Pair(0, part) if self.wave else Pair(part)
-        exponent = fd.Constant(self.growth / self.thickness) * depth
+        exponent = Datum(self.growth / self.thickness) * depth
         shape = fd.exp(exponent) - 1 - exponent
-        imag = fd.Constant(self.scale.imag) * shape if self.wave else 0
-        return Pair(fd.Constant(self.scale.real) * shape, imag)
+        real = Datum(self.scale.real) * shape
+        if self.onset:
+            late = fd.max_value(fd.real(depth / Datum(self.thickness) - Datum(self.onset)), 0)
+            shape = (1 + real) * late * late
+        return Pair(real, Datum(self.scale.imag) * shape if self.wave else 0)
 
     def stretch(self, t: Array, omega: float) -> Array:
-        if self.growth:
-            return 1 + self.scale * (np.expm1(self.growth * t) - self.growth * t)
-        return 1 + (1j if self.wave else 1) * self.strength * t**2 / (omega * self.thickness)
+        if not self.growth:
+            return 1 + (1j if self.wave else 1) * self.strength * t**2 / (omega * self.thickness)
+        shape = np.expm1(self.growth * t) - self.growth * t
+        if self.onset:
+            late = np.maximum(t - self.onset, 0)
+            return (1 + self.scale.real * shape) * (1 + 1j * self.scale.imag * late**2)
+        return 1 + self.scale * shape
 
     def length(self, omega: float) -> complex:
         """The stretched thickness."""
+        if self.onset:
+            return self.thickness * self.stretch(_DEPTHS, omega).mean()
         if self.growth:
             return self.thickness * (1 + self.scale * _mean_shape(self.growth))
         return self.thickness + (1j if self.wave else 1) * self.strength / (3 * omega)
@@ -141,16 +153,35 @@ class Layer:
         """
         curvature = start * min(_START, self.strength / (2 * omega * self.thickness))
         wanted = self.strength / (3 * max(slowest, 1e-12 * omega) * self.thickness)
-
-        def surplus(growth: float) -> float:
-            return 2 * curvature / growth**2 * _mean_shape(growth) - wanted
-
-        if surplus(1) * surplus(_MOST_GROWTH) < 0:
-            growth = brentq(surplus, 1, _MOST_GROWTH)
-        else:
-            growth = 1 if surplus(1) >= 0 else _MOST_GROWTH
+        growth = _growth(curvature, wanted)
         scale = 2 * curvature / growth**2 * (1 + 1j if self.wave else 1)
         return replace(self, growth=growth, scale=scale)
+
+    def delayed(self, k: float, start: float = 1.0) -> Layer:
+        """A layer whose stretch stays real until the near field of a wavenumber k has faded.
+
+        An error in a real stretch absorbs nothing, where one in a complex stretch would absorb
+        more of a near field than is radiated. A `start` below 1 makes it start more gently,
+        absorb sooner and end later. The numbers are fitted to the power of small disks.
+        """
+        reach, curvature = 1 / (k * self.thickness), 30 * start
+        growth = _growth(curvature, 3 * reach / start**2)
+        real = replace(self, growth=growth, scale=2 * curvature / growth**2, onset=0.0)
+        passed = np.cumsum(real.stretch(_DEPTHS, k)) / len(_DEPTHS)
+        onset = min(float(np.interp(0.45 * start * reach, passed, _DEPTHS)), 0.95)
+        unit = replace(real, scale=real.scale + 1j, onset=onset).length(k).imag
+        return replace(real, scale=real.scale + 1j * self.strength / (6 * k * unit), onset=onset)
+
+
+def _growth(curvature: float, wanted: float) -> float:
+    """That at which a stretch that starts as 1 + curvature · t² has the mean 1 + `wanted`."""
+
+    def surplus(growth: float) -> float:
+        return 2 * curvature / growth**2 * _mean_shape(growth) - wanted
+
+    if surplus(1) * surplus(_MOST_GROWTH) < 0:
+        return brentq(surplus, 1, _MOST_GROWTH)
+    return 1 if surplus(1) >= 0 else _MOST_GROWTH
 
 
 def _mean_shape(growth: float) -> float:
@@ -193,6 +224,16 @@ def layer_indicator(layers: Sequence[Layer], mesh: fd.MeshGeometry) -> Expr:
     return fd.conditional(depth > 0, 1.0, 0.0)
 
 
+def box_indicator(layers: Sequence[Layer], mesh: fd.MeshGeometry, share: float = 1.0) -> Expr:
+    """1 in the box, once its sides with a layer have moved inwards to a share of its width."""
+    low, high = bounding_box(mesh)
+    for layer in layers:
+        (high if layer.sign > 0 else low)[layer.axis] = layer.edge
+    steps = (1 - share) * (high - low) / 2
+    moved = [replace(k, edge=k.edge - k.sign * steps[k.axis]) for k in layers]
+    return 1 - layer_indicator(moved, mesh)
+
+
 def on_sides(layers: Sequence[Layer], through: str | Sequence[str] | None) -> list[Layer]:
     """The layers beyond some sides of the box, or all."""
     if through is None:
@@ -218,9 +259,11 @@ def share_of(
     if len(chosen) == len(layers) or len({layer.axis for layer in layers}) == 1:
         return layer_indicator(chosen, mesh), []
     depths = {layer: fd.max_value(layer.depth(mesh), 0) for layer in layers}
-    own, total = (sum(depths[k] * depths[k] for k in some) for some in (chosen, layers))
+    flags = {layer: Datum(float(layer in chosen)) for layer in layers}  # One kernel for all sides.
+    own = sum(flags[layer] * depth * depth for layer, depth in depths.items())
+    total = sum(depth * depth for depth in depths.values())
     total = fd.conditional(fd.real(total) > 0, total, 1.0)
     share, slope = own / total, [fd.as_ufl(0)] * mesh.geometric_dimension
     for layer, depth in depths.items():
-        slope[layer.axis] += 2 * layer.sign * depth * (int(layer in chosen) - share) / total
+        slope[layer.axis] += 2 * layer.sign * depth * (flags[layer] - share) / total
     return share, slope

@@ -64,7 +64,7 @@ def power_operator(
         flux, emission = problem.flux(layers, on_sides(layers, through)), field @ emitter.operator
         return emission.H @ flux @ emission / (2 * problem.omega)
 
-    return Deferred(Review(problem, power, emitter).operator)
+    return Deferred(Review(problem, power, emitter, through=through).operator)
 
 
 def emitted_power(

@@ -34,6 +34,8 @@ class Modes:
         γ, with a row for each combination of the closed directions' wavenumbers.
     slowest : float
         The least |γ| of those rows.
+    dark : bool
+        Whether no mode carries power along the normal.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Modes:
                 closed = np.add.outer(closed, wavenumbers**2).ravel()
         closed, counts = np.unique(closed, return_counts=True)
         self.slowest = float(np.sqrt(np.abs(closed - k2).min()))
+        self.k, self.path, self.dark = abs(k2) ** 0.5, path, not k2.imag and closed[0] > k2.real
         squares, weights = np.zeros(1), np.ones(1)
         if opened := sum(wavenumbers is None for wavenumbers in across):
             # Off the real axis the integrand is smooth, and what cancels at grazing is gone.

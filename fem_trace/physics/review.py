@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 from fem_trace.analysis.trace import trace
 from fem_trace.core.errors import TraceWarning, warn
@@ -14,11 +15,13 @@ from fem_trace.core.resolution import must_resolve, unchecked
 from fem_trace.operators.base import Operator
 from fem_trace.operators.multiplication import Multiplication
 from fem_trace.physics.equation import Helmholtz
-from fem_trace.physics.pml import Layer, layer_indicator
+from fem_trace.physics.pml import Layer, box_indicator, on_sides
 from fem_trace.physics.regions import Region
 from fem_trace.physics.surroundings import percent
 from fem_trace.physics.survey import Layout, Survey
 from fem_trace.spaces.watch import Watched
+
+Layers: TypeAlias = tuple[Layer, ...]
 
 _ECHO_TOLD = 0.01  # The measured error of a result from the layers that is told.
 
@@ -26,7 +29,8 @@ _ECHO_TOLD = 0.01  # The measured error of a result from the layers that is told
 class Review:
     """A problem, and perhaps its source and its target. With a source alone it is for a power.
 
-    `build` makes the operator from some layers and their field operator.
+    `build` makes the operator from some layers and their field operator. `through` names the
+    sides that a power leaves by.
     """
 
     def __init__(
@@ -34,13 +38,16 @@ class Review:
         problem: Helmholtz,
         build: Callable[[Sequence[Layer], Operator], Operator],
         *regions: Region,
+        through: str | Sequence[str] | None = None,
     ) -> None:
         self._problem, self._build, self._regions = problem, build, regions
+        self._through = through
+        self._cleared: tuple[Survey, float] | None = None  # With the model's error then.
         weights = [factor for region in regions for factor in region.weight.factors]
         self._layout: Watched[Layout] = Watched(problem.mesh, weights)
         self._survey: Watched[Survey] = Watched(problem.mesh, problem.sources + weights)
-        self._built: dict[tuple[Layer, ...], tuple[Operator, Operator]] = {}
-        self._faults: dict[tuple[Layer, ...], list[str]] = {}
+        self._built: dict[Layers, tuple[Operator, Operator]] = {}
+        self._faults: dict[Layers, list[str]] = {}
 
     def operator(self) -> Operator:
         """The operator for the present data. This is collective."""
@@ -64,12 +71,17 @@ class Review:
         self._faults.clear()
         return Survey(self._problem, self._layout.get(lambda: Layout(self._problem, self._regions)))
 
-    def _reflects(self, survey: Survey, layers: tuple[Layer, ...]) -> str | None:
+    def _reflects(self, survey: Survey, layers: Layers) -> str | None:
         """If the model has doubts, compare the fields of a few currents with other layers."""
         if not survey.around or not (rival := survey.around.rival(layers)):
             return None
+        echo = survey.around.echo(layers)
+        if self._cleared and echo < 2 * self._cleared[1] and survey.is_close_to(self._cleared[0]):
+            return None  # So a sweep does not pay twice at every value.
         with unchecked(), warnings.catch_warnings(action="ignore", category=TraceWarning):
-            change = self._change(layers, rival)
+            measure = self._of_power if len(self._regions) == 1 else self._of_field
+            change = measure(survey, layers, rival)
+        self._cleared = (survey, echo) if change < _ECHO_TOLD / 5 else None
         if change <= _ECHO_TOLD:
             return None
         return (
@@ -77,20 +89,28 @@ class Review:
             f"{percent(change)}, which no error bar includes. " + survey.around.remedy()
         )
 
-    def _change(self, layers: tuple[Layer, ...], rival: tuple[Layer, ...]) -> float:
-        """The relative change of the result."""
-        (field, own), other = self._built[layers], self._problem.field(rival)
-        if len(self._regions) == 1:
-            whole = _sampled(own)
-            return abs(_sampled(self._build(rival, other)) / whole - 1) if whole else 0.0
+    def _of_power(self, survey: Survey, layers: Layers, rival: Layers) -> float:
+        """The relative change of a power. One that must be zero is held against a vacuum's."""
+        own = _sampled(self._built[layers][1])
+        other = _sampled(self._build(rival, self._problem.field(rival)))
+        assert survey.around is not None
+        dark = survey.around.dark(on_sides(layers, self._through))
+        whole = survey.free_power() if dark else abs(own)
+        # Two layers that are far too coarse may agree by chance.
+        return max(abs(other - own) / whole if whole else 0.0, survey.around.echo(layers) / 10)
+
+    def _of_field(self, survey: Survey, layers: Layers, rival: Layers) -> float:
+        """The relative change of an intensity, at most."""
+        problem, field = self._problem, self._built[layers][0]
         if self._regions:
             source, target = (region.operator for region in self._regions)
+        elif problem.vector:  # Inside a source, the local field would drown the echo.
+            core, inner, box = (box_indicator(layers, problem.mesh, s) for s in (0.5, 0.75, 1))
+            source, target = (Multiplication(w, problem.V) for w in (core, box - inner))
         else:
-            box = 1 - layer_indicator(layers, self._problem.mesh)
-            source = target = Multiplication(box, self._problem.V)
-        change, whole = (
-            abs(_sampled(B.H @ target @ B)) for B in ((field - other) @ source, field @ source)
-        )
+            source = target = Multiplication(box_indicator(layers, problem.mesh), problem.V)
+        halves = ((field - problem.field(rival)) @ source, field @ source)
+        change, whole = (abs(_sampled(B.H @ target @ B)) for B in halves)
         return 2 * (change / whole) ** 0.5 if whole else 0.0
 
 

@@ -18,6 +18,7 @@ from fem_trace.spaces.cells import CellBoxes
 # Relative errors of an intensity. No study sees what leaks through a layer, so little may. What
 # its cells reflect is a part of the mesh's error.
 _LEAK_MENDED, _LEAK_TOLD, _ECHO_MENDED, _ECHO_SUSPECT = 1e-4, 1e-3, 3e-3, 3e-3
+_NEAR_MENDED = 5e-3  # That of a power, as modelled, beyond which a delayed layer does better.
 _BINS, _MOST_CELLS, _MOST_ORDERS = 16, 200, 200
 
 
@@ -34,6 +35,8 @@ class Surroundings:
         The lattice of the mesh, and the wave vector along it.
     regions : two arrays, or None
         The extents of the source and the target, if they are known.
+    power : bool
+        Whether the result is the power that the layers absorb.
 
     Attributes
     ----------
@@ -51,17 +54,19 @@ class Surroundings:
         periods: Array,
         bloch: Array,
         regions: Sequence[Array] | None,
+        power: bool,
     ) -> None:
         pml, wave = problem.pml, problem.wave
         assert pml is not None
         self._pml, self._omega, self._cells, self._degree = pml, omega, cells, problem.order
         self._periods, self._bloch, self._vector = periods, bloch, problem.vector
         self._extent = extent = cells.extent(np.ones(len(walls), bool))
+        self._feels_near = power and problem.vector
         self.plain = layers_of(pml, extent, wave)
         slack = 1e-9 * (extent[1] - extent[0])[:, None]
         ends = np.array([cells.low - slack <= extent[:1].T, cells.high + slack >= extent[1:].T])
         self._periodic = np.abs(periods).sum(axis=0) > 0
-        self._chosen: dict[bool, tuple[Layer, ...]] = {}
+        self._chosen: dict[tuple[bool, bool], tuple[Layer, ...]] = {}
         self._nodes: dict[tuple[int, int], Array] = {}
         self._modes: dict[tuple[int, int], list[Modes]] = {}
         # A wall within a layer, or a medium that varies there, is more than the model knows.
@@ -150,28 +155,38 @@ class Surroundings:
 
         return sum(map(one, layers))
 
+    def _doubt(self, layers: Sequence[Layer]) -> float:
+        """`echo`, or more for a power: the near field of a dipole outweighs what it radiates."""
+        distance = min(m.k * m.path / 2 for modes in self._modes.values() for m in modes)
+        near = np.clip(distance, 1e-9, 1) ** -len(self._periodic) if self._feels_near else 1
+        return self.echo(layers) * near
+
+    def _slowest(self, layer: Layer) -> float:
+        return min(item.slowest for item in self._modes[layer.axis, layer.sign])
+
     def _lengthened(self, layer: Layer, start: float = 1.0, more: float = 1.0) -> Layer:
-        slowest = min(item.slowest for item in self._modes[layer.axis, layer.sign])
         if self._is_steep(layer):  # Locking grows with the stretch, so it stops at exp(−10).
             start, more = 3 * start, more / 2
-        return layer.lengthened(self._omega, min(slowest, self._omega) / more, start)
+        return layer.lengthened(self._omega, min(self._slowest(layer), self._omega) / more, start)
 
     def _is_steep(self, layer: Layer) -> bool:
         """Whether the stretch starts so steeply that the near field may be lost between nodes."""
         return len(self._periodic) > 1 and self._omega * layer.thickness < 0.5
 
-    def layers(self, gentle: bool) -> tuple[Layer, ...]:
+    def layers(self, gentle: bool, delayed: bool = False) -> tuple[Layer, ...]:
         """The layers, longer where a slow mode would leak, and if `gentle` where they are steep."""
         allowed = max(_LEAK_MENDED, 10 * np.exp(-2 * self._pml.strength / 3))
 
         def mended(layer: Layer) -> Layer:
+            if delayed and self._may_delay(layer):
+                return layer.delayed(self._slowest(layer))
             longer, leak = self._lengthened(layer), self._leak(layer)
             leaks = leak > allowed and self._leak(longer) < leak / 2
             return longer if leaks or (gentle and self._is_steep(layer)) else layer
 
-        if gentle not in self._chosen:
-            self._chosen[gentle] = tuple(map(mended, self.plain))
-        return self._chosen[gentle]
+        if (gentle, delayed) not in self._chosen:
+            self._chosen[gentle, delayed] = tuple(map(mended, self.plain))
+        return self._chosen[gentle, delayed]
 
     def too_steep(self) -> bool:
         """Whether the mesh needs `gentle` layers."""
@@ -180,19 +195,35 @@ class Surroundings:
         steep, gentle = (self.echo(self.layers(choice)) for choice in (False, True))
         return steep > max(_ECHO_MENDED, 2 * gentle)
 
+    def _may_delay(self, layer: Layer) -> bool:
+        if not self._feels_near or len({other.axis for other in self.plain}) < 2:
+            return False
+        fastest = max(modes.k for modes in self._modes[layer.axis, layer.sign])
+        return fastest * layer.thickness < 0.5 and self._slowest(layer) > fastest / 5
+
+    def too_near(self) -> bool:
+        """Whether the mesh needs `delayed` layers."""
+        return any(map(self._may_delay, self.plain)) and self._doubt(self.plain) > _NEAR_MENDED
+
+    def dark(self, layers: Sequence[Layer]) -> bool:
+        """Whether no wave can carry power into some layers."""
+        return all(modes.dark for k in layers for modes in self._modes[k.axis, k.sign])
+
     def rival(self, layers: Sequence[Layer]) -> tuple[Layer, ...] | None:
         """Other layers to compare a field with, unless the model clears these."""
-        if not self._irregular and self.echo(layers) < _ECHO_SUSPECT:
+        if not self._irregular and self._doubt(layers) < _ECHO_SUSPECT:
             return None
         closed = len({layer.axis for layer in layers}) < len(self._periodic)
-        return tuple(
-            self._lengthened(
-                layer, 2.5 if self._is_steep(layer) else 0.6, 3 if self._irregular else 0.7
-            )
-            if layer.growth or self._is_steep(layer) or (closed and self._irregular)
-            else replace(layer, strength=layer.strength * (2 if self._irregular else 0.5))
-            for layer in layers
-        )
+
+        def other(layer: Layer) -> Layer:
+            if layer.onset:
+                return layer.delayed(self._slowest(layer), 0.7)
+            if layer.growth or self._is_steep(layer) or (closed and self._irregular):
+                start = 2.5 if self._is_steep(layer) else 0.6
+                return self._lengthened(layer, start, 3 if self._irregular else 0.7)
+            return replace(layer, strength=layer.strength * (2 if self._irregular else 0.5))
+
+        return tuple(map(other, layers))
 
     def remedy(self) -> str:
         """What to do if the layers are found to reflect."""

@@ -29,6 +29,7 @@ from fem_trace.spaces.scalars import Pair
 from fem_trace.spaces.weights import Weight
 
 _SCATTERING = 0.01  # A scatterer whose ∫ (ε − 1) ωᵈ is less does not matter.
+_CLOSE = 0.1  # A relative change of k².
 
 INFINITE = (
     "The mean intensity inside a vector source is infinite, and the target, which by default is "
@@ -132,14 +133,14 @@ class Survey:
             permittivity = permittivity + (self._principal(medium) - 1) * layout.size(medium.cells)
         permittivity = permittivity * np.ones(len(layout.walls))
         self.k2 = omega**2 * (permittivity if problem.wave else -permittivity)
-        self.around, self._steep = None, False
+        self.around, self._steep, self._near = None, False, False
         if problem.pml:
             self.around = Surroundings(
                 *(problem, omega, layout.cells, layout.walls, self.k2),
-                *(layout.periods, self.bloch, layout.extents()),
+                *(layout.periods, self.bloch, layout.extents(), len(layout.sizes) == 1),
             )
             layout.require_outside(self.around.plain)
-            self._steep = self.around.too_steep()
+            self._steep, self._near = self.around.too_steep(), self.around.too_near()
 
     def _principal(self, medium: Medium) -> Array:
         """The eigenvalues of a permittivity's mean on each cell as columns, or as one for all."""
@@ -174,7 +175,23 @@ class Survey:
             return found.mean
 
     def layers(self) -> tuple[Layer, ...]:
-        return self.around.layers(from_now_on("gentle PML", self._steep)) if self.around else ()
+        choices = from_now_on("gentle PML", self._steep), from_now_on("delayed PML", self._near)
+        return self.around.layers(*choices) if self.around else ()
+
+    def free_power(self) -> float:
+        """About what the source would emit in a vacuum."""
+        cells, (source,) = self.layout.cells, self.layout.sizes
+        dimension, size = len(cells.low), cells.comm.allreduce(cells.volumes @ source**2)
+        return size * self.omega ** (dimension - 1) / 4**dimension
+
+    def is_close_to(self, other: Survey) -> bool:
+        """Whether the layers meet about the same waves in both."""
+        apart = (
+            self.layout is not other.layout
+            or (np.abs(self.k2 - other.k2) > _CLOSE * np.abs(self.k2)).any()
+        )
+        turned = np.linalg.norm(self.bloch - other.bloch) > _CLOSE * self.omega / 2
+        return not anywhere(self._problem.V.comm, apart or turned)
 
     def unresolved(self, layers: Sequence[Layer]) -> str | None:
         """What the mesh fails to resolve within the box, if anything."""

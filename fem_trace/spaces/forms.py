@@ -120,9 +120,13 @@ class Assembled:
 
 
 class Assembly:
-    """A user's bilinear form. Calling it gives the matrix, anew if the form's data have changed."""
+    """A user's bilinear form. Calling it gives the matrix, anew if the form's data have changed.
 
-    def __init__(self, form: ufl.Form) -> None:
+    Of a form that is known to be `hermitian`, the rounding errors are made so too.
+    """
+
+    def __init__(self, form: ufl.Form, hermitian: bool = False) -> None:
+        self._hermitian = hermitian
         self.domain, self.codomain = spaces_of(form)
         self.form, self.sources = form, [form, *(mesh.coordinates for mesh in form.ufl_domains())]
         self._watched: Watched[Assembled] = Watched(mesh_of(self.domain), self.sources)
@@ -137,6 +141,9 @@ class Assembly:
             matrix.diagonalScale(
                 _above_rounding(matrix), _above_rounding(matrix.transpose(PETSc.Mat()))
             )
+        if self._hermitian:
+            matrix.axpy(1.0, matrix.hermitianTranspose(PETSc.Mat()))
+            matrix.scale(0.5)
         return Assembled(matrix, self.domain, self.codomain, self.form)
 
 

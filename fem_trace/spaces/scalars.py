@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -66,6 +67,16 @@ def in_parts(function: Callable[[Array], Array], block: Array, real: bool = True
         return np.asfortranarray(result.real) if real and np.isrealobj(block) else result
     both = function(np.concatenate([block.real.T, block.imag.T]).T)
     return both[:, : block.shape[1]] + 1j * both[:, block.shape[1] :]
+
+
+class Datum(fd.Constant):
+    """A Constant of our own, whose value has no say in which kernel a form compiles to.
+
+    UFL orders the terms of a sum or a product by their repr, where a Constant shows its value.
+    """
+
+    def __repr__(self) -> str:
+        return f"Datum({self.count():012})"
 
 
 @dataclass(frozen=True)
