@@ -205,12 +205,15 @@ class _Fit:
         residues = np.where(paired, (cosines - 1j * sines) / 2, cosines)
         found = Approximation(poles, residues, paired * (cosines + 1j * sines) / 2)
         x = np.union1d(self._samples(31), near)
-        misses = np.abs(found(x) - self._at(x))
-        if misses.max() < LOOSEST:
-            x, misses = np.r_[x, self._scan], np.r_[misses, abs(found(self._scan) - self._values)]
+        values = np.r_[self._values, self._at(x)]
+        x, order = np.unique(np.r_[self._scan, x], return_index=True)
+        misses = np.abs(found(x) - values[order])
         peaks = np.flatnonzero((misses >= np.roll(misses, 1)) & (misses >= np.roll(misses, -1)))
         peaks = peaks[np.argsort(-misses[peaks])[:16]]
-        self._points = np.r_[self._points, x[peaks[misses[peaks] > tolerance]]]
+        peaks = peaks[misses[peaks] > max(tolerance, misses.max() / 100)]
+        around = np.interp(peaks[:, None] + np.sinh(np.arange(-3, 4)) / 2, np.arange(len(x)), x)
+        inside = (around >= self._extent.low) | (around == 0)
+        self._points = np.r_[self._points, around[inside]]
         return found._replace(error=1.2 * float(misses.max()) + 1e-15)
 
 

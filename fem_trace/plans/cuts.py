@@ -94,13 +94,21 @@ def hermitian_cuts(plan: Plan) -> list[Cut]:
 def by_its_mass(plan: Plan, sampled: bool = False) -> Bound | None:
     """K · m for a Hermitian K and a positive form m, in whose inner product it is self-adjoint."""
     last = plan.chains[0].links[-1]
-    if not isinstance(last, Matrix) or any(c.links[-1].key != last.key for c in plan.chains):
+    if not isinstance(last, Matrix) or not all(_same(c.links[-1], last) for c in plan.chains):
         return None
     core = plan.with_chains([chain._replace(links=chain.links[:-1]) for chain in plan.chains])
     if not (core.hermitian and last.positive):
         return None
     root = last.matrix.root if sampled else None
     return Bound(core, on=last.matrix.space, loaded=True, root=root)
+
+
+def _same(link: Link, form: Matrix) -> bool:
+    """Whether a link is that matrix, or was assembled from an equal form."""
+    if link.key == form.key:
+        return True
+    mine, other = form.matrix.form, link.matrix.form if isinstance(link, Matrix) else None
+    return mine is not None and other is not None and mine.equals(other)
 
 
 def for_summing(chain: Chain, room: int = _MAX_CHAINS) -> list[Cut]:
