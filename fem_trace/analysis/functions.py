@@ -6,27 +6,29 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.operator import BlockOperator
 from fem_trace.core.quasimatrix import Quasimatrix
 from fem_trace.estimators.eigenvalues import MAX_DENSE
+from fem_trace.estimators.options import Options
 from fem_trace.plans.bound import Bound
-from fem_trace.plans.cuts import by_its_mass, hermitian_cuts
+from fem_trace.plans.cuts import Noiseless, by_its_mass, hermitian_cuts
 from fem_trace.plans.function import Approximant
 from fem_trace.plans.plan import Plan
-from fem_trace.spaces.l2 import L2
 
-_ALWAYS_DENSE = 120
+_FEW = 300  # Unknowns that are worth one product each, where they take no probes.
 
 
-def for_function(plan: Plan) -> Bound:
+def for_function(plan: Plan, options: Options) -> Bound:
     """The plan on the smallest space in whose inner product it is self-adjoint.
 
     Turning a chain round keeps its nonzero eigenvalues. Moving the weights of each term of a sum
     to one end keeps only the trace, so such a sum is projected, as it is in F(f).
     """
+    dense = {"exact": MAX_DENSE, "auto": min(_FEW, options.cap)}.get(options.method, 0)
     best = Bound(plan, for_trace=False) if plan.hermitian else by_its_mass(plan, sampled=True)
     for cut in hermitian_cuts(plan):
         if best and 2 * cut.size > best.space.dim:
             break
         bound = cut.bound()
-        if bound and bound.hermitian and (takes_probes(bound) or not best or _is_tiny(bound)):
+        usable = not isinstance(bound, Noiseless) or not best or cut.size <= dense
+        if bound and bound.hermitian and usable:
             best = bound
             break
     if best is None:
@@ -35,24 +37,15 @@ def for_function(plan: Plan) -> Bound:
             "B.H @ B or B.H @ C @ B, or for a CallableOperator pass hermitian=True. The singular "
             "values of F are the square roots of the eigenvalues of F.H @ F."
         )
-    if not takes_probes(best) and best.space.dim > MAX_DENSE:
+    limit = MAX_DENSE if options.method == "exact" else min(MAX_DENSE, options.cap)
+    if isinstance(best, Noiseless) and best.space.dim > limit:
         raise InputError(
             "This operator is self-adjoint only in a form that is singular on a cell, or has "
-            "interior facets, so white noise cannot be drawn for function=. Write it as "
-            f"B.H @ C @ B, or use at most {MAX_DENSE:,} unknowns."
+            "interior facets, so function= cannot draw white noise and takes one product for each "
+            f"of {best.space.dim:,} unknowns. The limit is {limit:,}. Write it as B.H @ C @ B."
         )
     best.plan = plan
     return best
-
-
-def _is_tiny(bound: Bound) -> bool:
-    return bound.space.dim <= _ALWAYS_DENSE
-
-
-def takes_probes(bound: Bound) -> bool:
-    """Whether white noise can be drawn on its space."""
-    weight = bound.weight_adjoint.then(bound.weight)
-    return bool(bound.root) or bound.space.matrix is L2.of(bound.V, weight).matrix
 
 
 class OnKrylovSpaces(BlockOperator):

@@ -8,7 +8,7 @@ from typing import Any
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.formulas import exact_formula
-from fem_trace.analysis.functions import OnKrylovSpaces, for_function, takes_probes
+from fem_trace.analysis.functions import OnKrylovSpaces, for_function
 from fem_trace.core.errors import InputError, InputTypeError, warn
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.operator import BlockOperator, Sampler
@@ -20,7 +20,7 @@ from fem_trace.estimators.options import Options, choose_method, has_own_sketch
 from fem_trace.estimators.run import estimate_trace
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
-from fem_trace.plans.cuts import for_sampling
+from fem_trace.plans.cuts import Noiseless, for_sampling
 from fem_trace.plans.ends import vanishes
 from fem_trace.plans.lowering import lower
 from fem_trace.plans.plan import Plan
@@ -123,7 +123,7 @@ class Request:
             tolerance = min(max(1e-4 * self.options.rtol, 1e-12), loosest)
         if self.function is not None:
             # The largest eigenvalue sets the solves' error, and f may weigh small ones as much.
-            return for_function(lower(F, max(1e-3 * tolerance, 1e-12)))
+            return for_function(lower(F, max(1e-3 * tolerance, 1e-12)), self.options)
         plan, white = lower(F, tolerance), not self.smooth and self.sketch in (None, WhiteNoise())
         return for_sampling(plan) if cut and white else Bound(plan)
 
@@ -162,10 +162,7 @@ class Request:
 
     def estimate(self, bound: Bound, job: Job) -> Estimate:
         if self.function is not None:
-            self.claim(bound, job)
-            probes = self.samplers(Estimator, bound, job)[1] if takes_probes(bound) else None
-            shared, f = Shared(OnKrylovSpaces(bound), job.team), Vanishing(self.function)
-            return self.label(estimate_function(f, shared, probes, self.options, job), job)
+            return self.label(self._of_function(Vanishing(self.function), bound, job), job)
         wanted = self.options.method == "exact" or (
             self.options.method == "auto" and self.options.adaptive
         )
@@ -178,6 +175,20 @@ class Request:
         estimate = estimate_trace(method, shared, *samplers, self.options, job, formula)
         warn_of_bare_zero(estimate, bound.plan)
         return self.label(estimate, job)
+
+    def _of_function(self, f: Vanishing, bound: Bound, job: Job) -> Estimate:
+        self.claim(bound, job)
+        probes = None if isinstance(bound, Noiseless) else self.samplers(Estimator, bound, job)[1]
+        shared = Shared(OnKrylovSpaces(bound), job.team)
+        estimate = estimate_function(f, shared, probes, self.options, job)
+        if not (
+            estimate.value or estimate.stderr or estimate.method == "exact" or vanishes(bound.plan)
+        ):
+            warn(
+                "function is zero wherever it was tried within the spectrum, so nothing shows the "
+                "scale of the error. Check the size of F, and that f has no very narrow peak."
+            )
+        return estimate
 
     def label(self, estimate: Estimate, job: Job) -> Estimate:
         return replace(

@@ -18,7 +18,7 @@ from fem_trace.estimators.function import Function
 
 MAX_DEGREE = 120
 LOOSEST = 1e-6  # A larger error, beside the largest value of f, is refused.
-_SCAN, _START = 2**16, 128
+_SCAN, _SEARCH, _START = 2**16, 2**21, 128
 _SMOOTH = "smooth it: for a step at μ, take scipy.special.expit((μ − x) / width)."
 
 
@@ -118,9 +118,24 @@ def _finite(f: Function, x: Array, extent: Extent) -> Array:
     return values
 
 
+def _features(f: Function, extent: Extent) -> Array:
+    """Points at which f has detail that a far finer grid than the scan shows, such as a spike."""
+    found = [np.zeros(0)]
+    for sign in (1, -1):
+        near, far = sorted(sign * np.array(extent[:2]))
+        if far > 0:
+            x = sign * np.geomspace(max(near, 1e-8 * far), far, _SEARCH)
+            values = f.tried(x, 0)
+            with np.errstate(all="ignore"):
+                detail = np.abs(np.diff(values, 4))
+                rough = np.flatnonzero(detail > 1e-11 * np.abs(values).max())
+            found.append(x[2 + rough[:: len(rough) // _SCAN + 1]])
+    return np.hstack(found)
+
+
 def _resolved(f: Function, extent: Extent) -> tuple[Array, Array]:
     """Points between which f changes little, and its values."""
-    x = extent.scan()
+    x = np.union1d(extent.scan(), _features(f, extent))
     values = _finite(f, x, extent)
     while True:
         size, changes = np.abs(values).max(), np.abs(np.diff(values)) * (x[:-1] >= extent.low)

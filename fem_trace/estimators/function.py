@@ -37,6 +37,8 @@ class Function:
 
     def __call__(self, x: Array) -> Array:
         """Its values, which may not be finite. They are complex only if they must be."""
+        if not x.size:
+            return np.zeros(x.shape)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 values = np.asarray(self._f(np.array(x, float)))
@@ -55,17 +57,19 @@ class Function:
         values = np.broadcast_to(values, x.shape).astype(np.result_type(values, float))
         return values if values.imag[np.isfinite(values)].any() else values.real
 
-    def tried(self, x: Array) -> Array:
-        """Its values at points that may be outside its domain, or else NaN."""
+    def tried(self, x: Array, halvings: int = 5) -> Array:
+        """Its values at points that may be outside its domain, and NaN near any that raise."""
         try:
             return self(x)
         except InputError:
-            return np.full(x.shape, np.nan)
+            if not halvings or len(x) < 2:
+                return np.full(x.shape, np.nan)
+        return np.hstack([self.tried(half, halvings - 1) for half in np.array_split(x, 2)])
 
     def checksum(self) -> str:
         """Its name, and what tells its present values from those of another function."""
         grid = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _PER_DECADE).reshape(_DECADES, -1)
-        values = np.hstack([self.tried(part) for part in (*grid, *-grid)]).astype(complex)
+        values = np.hstack([self.tried(part, 0) for part in (*grid, *-grid)]).astype(complex)
         digits, exponents = np.frexp(np.nan_to_num(values.view(float)))
         rounded = np.hstack([np.round(digits * 2**24), exponents]).astype(np.int64)
         return f"{self.label} with checksum {zlib.crc32(rounded.data)}"

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from fem_trace.core.errors import CheckpointError
 from fem_trace.core.estimate import Estimate, combine_errors
 from fem_trace.core.operator import BlockOperator, Sampler
 from fem_trace.core.qr import qr
@@ -50,7 +51,7 @@ class Lanczos(Estimator):
     stored = (
         *("columns", "samples", "products", "solves", "scale", "noise", "kept", "basis"),
         *("images", "core", "closed", "is_closed", "rounds", "control", "model_trace"),
-        *("inputs", "first", "last", "depth", "due", "before", "full", "stuck", "grain"),
+        *("inputs", "first", "last", "depth", "due", "before", "full", "stuck", "grain", "tested"),
     )
 
     def __init__(
@@ -70,6 +71,7 @@ class Lanczos(Estimator):
         self.model_trace, self.before = 0j, complex("nan")  # tr f(F̂), and the last Gauss rule.
         self.full, self.stuck = not self.max_sketch, False
         self.grain = np.inf  # The noise in an entry of the core, where that is least.
+        self.tested = np.zeros((2, 0))  # The last Ritz values, and f at them.
         self._model: Rule | None = None
 
     @property
@@ -118,6 +120,14 @@ class Lanczos(Estimator):
             products=self.products,
             solves=self.solves,
         )
+
+    def set_state(self, state: dict[str, Array]) -> None:
+        super().set_state(state)
+        if not np.allclose(self._f.at(self.tested[0].real), self.tested[1], 1e-9, 0):
+            raise CheckpointError(
+                "The checkpoint is for another problem: its function differs at an eigenvalue. "
+                "Choose another path, or delete it to start afresh."
+            )
 
     def _combined(self) -> tuple[complex, tuple[float, float], Array]:
         """The weighted mean of the rounds, its sampling error, and the bounds on its two others."""
@@ -196,7 +206,8 @@ class Lanczos(Estimator):
         compression = Compression(*parts, unknowns)
         gauss = compression.gauss
         nodes = clipped(gauss.nodes, noise, f) if self._positive else gauss.nodes
-        forms = [gauss.forms(f.on_spectrum(nodes))]
+        self.tested = np.array([nodes, f.on_spectrum(nodes)])
+        forms = [gauss.forms(self.tested[1])]
         if self._positive:
             lower = nystrom(self.images, self.core)
             self._model = self._model if self.full else lower

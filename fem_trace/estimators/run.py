@@ -221,6 +221,11 @@ def warn_of(estimate: Estimate, options: Options, subject: str = "The trace") ->
         remedy = "Raise the cap products=, or loosen the tolerance."
     else:
         remedy = "The solves are no more accurate than that: tighten them, or loosen the tolerance."
+    if "function" in estimate.settings and estimate.products < options.cap - 4:
+        remedy += (
+            " If f is steep or jumps, it magnifies their error, and its quadrature may need a "
+            "larger max_sketch= or method='exact'."
+        )
     warn(
         f"{subject} did not converge: {estimate}, where the tolerance is "
         f"{options.tolerance(estimate.value):.2g}. {remedy}"

@@ -30,6 +30,10 @@ class Cut(NamedTuple):
     bound: Callable[[], Bound | None]
 
 
+class Noiseless(Bound):
+    """A plan on a space whose inner product has no root to draw white noise with."""
+
+
 def _turned(chain: Chain, index: int) -> Plan:
     """The chain turned round, so that link `index` acts first."""
     links = chain.links[index + 1 :] + chain.links[: index + 1]
@@ -80,7 +84,7 @@ def _at_form(chain: Chain, index: int, outer: Bound, size: int) -> Bound | None:
 
 
 def hermitian_cuts(plan: Plan) -> list[Cut]:
-    """The cuts that may leave a Hermitian operator, from the smallest. Not all take probes."""
+    """The cuts that may leave a Hermitian operator, from the smallest."""
     chain, *others = plan.chains
     cuts = [] if others else list(_junctions(chain))
     for index, link in enumerate(() if others else chain.links):
@@ -100,7 +104,7 @@ def by_its_mass(plan: Plan, sampled: bool = False) -> Bound | None:
     if not (core.hermitian and last.positive):
         return None
     root = last.matrix.root if sampled else None
-    return Bound(core, on=last.matrix.space, loaded=True, root=root)
+    return (Bound if root else Noiseless)(core, on=last.matrix.space, loaded=True, root=root)
 
 
 def _same(link: Link, form: Matrix) -> bool:

@@ -26,6 +26,7 @@ class Approximants(Inverses):
         self._extent: Watched[Extent] = Watched(mesh_of(problem.V), problem.sources)
         self._key: object = None
         self._found: Approximation
+        self._points = np.zeros(0)  # Where a change of f would show.
 
     def extent(self) -> Extent:
         pencil = self.pencil()
@@ -35,9 +36,13 @@ class Approximants(Inverses):
         """One whose errors at all eigenvalues add up to a small part of what the solves may err."""
         extent, unknowns = self.extent(), self.pencil().unknowns
         goal = max(min(tolerance, DEFAULT_TOLERANCE) * min(0.1, 100 / unknowns), 1e-13)
-        key = extent, goal, zlib.crc32(np.ascontiguousarray(self.f.tried(extent.scan())).data)
-        if anywhere(self._comm, key != self._key):
+        if anywhere(self._comm, (extent, goal, self._checksum()) != self._key):
             with together(self._comm):
                 found = approximate(self.f, extent, goal) if self._comm.rank == 0 else None
-            self._found, self._key = self._comm.bcast(found), key
+            self._found = self._comm.bcast(found)
+            self._points = np.r_[extent.scan(), self._found.poles.real.clip(*extent[:2])]
+            self._key = extent, goal, self._checksum()
         return self._found
+
+    def _checksum(self) -> int:
+        return zlib.crc32(np.ascontiguousarray(self.f.tried(self._points, 0)).data)
