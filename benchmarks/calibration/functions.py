@@ -1,28 +1,28 @@
-"""tr f(F), and chains with f(L) in them. All take about 20 minutes on two cores."""
+"""tr f(F), and f(L) in a chain. Each cell is 100 seeds, and all take 5 minutes on two cores."""
 
 import numpy as np
 
 from benchmarks.calibration import tabulate
 from tests.dense import calibration, function_cases, function_estimate
 
-SEEDS = 200
+SEEDS = 100
 CASES = function_cases(1000)
 
 
 def row(label, run, truth):
     """Two fixed budgets, then adaptive stopping at the error that about 120 products reach."""
     atol = np.median([run(SEEDS + seed, products=120).error for seed in range(5)])
-    cells = [{"products": 30}, {"products": 120}, {"atol": atol, "products": 600}]
+    cells = [{"products": 30}, {"products": 120}, {"atol": atol, "products": 300}]
     return label, [calibration([run(s, **cell) for s in range(SEEDS)], truth) for cell in cells]
 
 
-def on_spectrum(name, is_complex):
+def on_spectrum(name):
     f, values = CASES[name]
 
     def run(seed, **options):
-        return function_estimate(f, values, seed, is_complex, **options)
+        return function_estimate(f, values, seed, is_complex=seed % 2, **options)
 
-    return row(f"{name}, {'complex' if is_complex else 'real'}", run, f(values).sum())
+    return row(name, run, f(values).sum())
 
 
 def on_mesh(name):
@@ -44,5 +44,5 @@ def on_mesh(name):
 
 def report():
     tasks = [(on_mesh, name) for name in ("log det(I + 100 G)", "weighted fractional power")]
-    tasks += [(on_spectrum, name, is_complex) for name in CASES for is_complex in (False, True)]
+    tasks += [(on_spectrum, name) for name in CASES]
     tabulate("coverage and width for 30 and 120 products, and for adaptive stopping", tasks)

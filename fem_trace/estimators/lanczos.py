@@ -102,11 +102,15 @@ class Lanczos(Estimator):
         ahead = self._next_block().shape[1]
         cramped = len(self.core) + ahead > self._room
         must_end = cramped or not ahead or self.products >= self._options.cap
-        if must_end or self.depth >= self.due:
-            enough, left = self._measure(must_end, not ahead), self._options.cap - self.products
+        left = self._options.cap - self.products
+        # The first round has no model to subtract, so it leaves half of a budget to others.
+        yields = len(self.rounds) == 1 and not self.full and _USUAL <= left <= self.products
+        if must_end or yields or self.depth >= self.due:
+            enough = self._measure(must_end or yields, not ahead)
             self.due = math.ceil(1.25 * self.depth)
-            if must_end or (enough and left >= max(_FEWEST * self.depth, _USUAL)):
+            if must_end or yields or (enough and left >= max(_FEWEST * self.depth, _USUAL)):
                 self._end(cramped and not enough)
+                self.depth = min(self.depth, 2) if yields else self.depth
         return True
 
     def estimate(self) -> Estimate:
@@ -137,6 +141,7 @@ class Lanczos(Estimator):
         dofs = np.array([part.dof for part in means])
         # A weight that knew its own round's luck would bias the mean, so it follows the one before.
         expected = np.clip(np.r_[own[0], own[:-1]], own / 3, (3 + 40 / dofs**2) * own)
+        expected = np.maximum(expected, own[-1] / 3)  # An early one may have missed a part of f.
         errors = np.sqrt((dofs * own + 2 * np.maximum(expected, own)) / (dofs + 2) / counts)
         variances = expected + counts.sum() * bounds.sum(axis=1) ** 2 + 1e-300
         weights = counts * (variances.min() / variances)
@@ -148,7 +153,9 @@ class Lanczos(Estimator):
         """Start a round that should take the `due` products, or add a third to those so far."""
         count = due // self.depth if self.full else min(due, self.products // 3) // self.depth
         count = min(max(count, _USUAL), _MOST)
-        if left < 1.7 * count * self.depth:
+        if not self.products and not self.full:
+            count = min(count, left // 7)
+        elif left < 1.7 * count * self.depth:
             count = left // self.depth
         count = min(count, (self._room - self.inputs) // self.depth)
         count = max(count, _FEWEST)
