@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fem_trace.analysis.density_result import DensityOfStates
     from fem_trace.analysis.diagonal import diagonal
+    from fem_trace.analysis.gradient import gradient
     from fem_trace.analysis.spectrum import spectrum
     from fem_trace.analysis.sweep import sweep
     from fem_trace.analysis.trace import trace
@@ -66,6 +67,7 @@ _MODULES = {
     "diagonal": "analysis.diagonal",
     "emitted_power": "physics.power",
     "field_operator": "physics.helmholtz",
+    "gradient": "analysis.gradient",
     "intensity_operator": "physics.helmholtz",
     "length_scale_study": "studies.length_scale",
     "load": "results",

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.analysis.diagonal_result import Diagonal
+from fem_trace.analysis.gradient_result import Gradient
 from fem_trace.analysis.sweep_result import Sweep
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
@@ -53,7 +55,9 @@ def load(path: PathLike) -> Any:
     -------
     The result, of the type that was saved.
     """
-    result = read_json(path, [Estimate, DensityOfStates, Diagonal, ConvergenceStudy, Sweep])
+    result = read_json(
+        path, [Estimate, DensityOfStates, Diagonal, Gradient, ConvergenceStudy, Sweep]
+    )
     try:
         for cause in _contradictions(result):
             raise damaged(path, cause)
@@ -77,6 +81,14 @@ def _contradictions(result: Any) -> Iterator[str]:
             yield "the nodes and their values do not fit together"
         if (result.standard_errors < 0).any() or not (0 < result.confidence < 1 and result.dof > 0):
             yield "a standard error, the confidence or the degrees of freedom is out of range"
+        return
+    if isinstance(result, Gradient):
+        drawn = set(map(len, (*result.coordinates, result.sizes, result.density)))
+        if len(drawn) > 1 or math.prod(result.shape) != len(result.values):
+            yield "the entries and their shape or their cells do not fit together"
+        if min(result.norm, result.error, result.stderr) < 0:
+            yield "a norm or an error is negative"
+        yield from _contradictions(result.trace)
         return
     count, parts = len(result.estimates), list(result.estimates)
     if isinstance(result, DensityOfStates):

@@ -29,12 +29,14 @@ from fem_trace.probes.process import MeshSampler, Process, WhiteNoise
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.parallel import together
 from fem_trace.runtime.sharing import Shared, SharedFactors
+from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.blocks import to_function
 from fem_trace.spaces.l2 import is_points
 from fem_trace.spaces.nodes import Nodes, map_space
 from fem_trace.spaces.scalars import require_complex
 
 
+@untaped("A diagonal")
 def diagonal(F: Operator, space: WithGeometry | None = None, **options: Any) -> Diagonal:
     """Estimate x ↦ kernel(x, x), summed over components, whose integral is tr F. It is collective.
 

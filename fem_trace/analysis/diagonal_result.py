@@ -132,14 +132,7 @@ class Diagonal(Result):
             ax.fill_between(x, y - width, y + width, color=line.get_color(), alpha=0.25, lw=0)
             ax.set(xlabel="x", ylabel="diagonal")
             return ax
-        style = {"cmap": "magma"} | style
-        if not self.sizes.any() or np.linalg.matrix_rank(points - points[0]) < points.shape[1]:
-            shown = ax.scatter(*points.T[:2], c=values, **style)
-        else:
-            draw = _on_triangles if points.shape[1] == 2 else _on_a_plane
-            shown = draw(ax, points, self.sizes, values, style)
-        ax.set(xlabel="x", ylabel="y", aspect="equal")
-        ax.figure.colorbar(shown, ax=ax)
+        draw_map(ax, points, self.sizes, values, {"cmap": "magma"} | style)
         return ax
 
     def __str__(self) -> str:
@@ -147,6 +140,17 @@ class Diagonal(Result):
         notes += [f"{self.products} products", f"{self.solves} solves"]
         notes += ["NOT CONVERGED"] * (not self.converged)
         return f"Diagonal of L² norm {with_error(self.norm, self.error)} ({', '.join(notes)})"
+
+
+def draw_map(ax: Any, points: Array, sizes: Array, values: Array, style: Any) -> None:
+    """Values at points in two or three dimensions, which lie in cells of these sizes."""
+    if not sizes.any() or np.linalg.matrix_rank(points - points[0]) < points.shape[1]:
+        shown = ax.scatter(*points.T[:2], c=values, **style)
+    else:
+        draw = _on_triangles if points.shape[1] == 2 else _on_a_plane
+        shown = draw(ax, points, sizes, values, style)
+    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    ax.figure.colorbar(shown, ax=ax)
 
 
 def _on_triangles(ax: Any, points: Array, sizes: Array, values: Array, style: Any) -> Any:

@@ -18,6 +18,7 @@ from fem_trace.plans.fields import Fields
 from fem_trace.plans.lowering import lower
 from fem_trace.plans.passes import Pass
 from fem_trace.runtime.events import event
+from fem_trace.runtime.taping import untaped
 from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.blocks import to_function
 
@@ -41,6 +42,7 @@ class Spectrum:
     functions: list[fd.Function]
 
 
+@untaped("A spectrum")
 def spectrum(F: Operator, k: int, *, options_prefix: str | None = None) -> Spectrum:
     """The k eigenvalues of largest size, each as often as it is repeated.
 

@@ -29,9 +29,11 @@ from fem_trace.estimators.run import warn_of
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.runtime.checkpoint import as_array, from_array
 from fem_trace.runtime.job import Job, start_job
+from fem_trace.runtime.taping import untaped
 from fem_trace.solvers.backends import MatrixBackend
 
 
+@untaped("A sweep")
 def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any) -> Sweep:
     """The trace of F as a Constant in it takes each of some values. The call is collective.
 

@@ -8,6 +8,7 @@ from typing import Any
 from firedrake import Ensemble
 
 from fem_trace.analysis.request import Request
+from fem_trace.analysis.tape import TraceBlock, repeatable, will_tape
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import PathLike
@@ -16,6 +17,7 @@ from fem_trace.estimators.run import warn_of
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.probes.process import Process
 from fem_trace.runtime.job import start_job
+from fem_trace.runtime.taping import untaped, warn_untaped
 
 
 def trace(
@@ -74,6 +76,7 @@ def trace(
     Returns
     -------
     Estimate
+        While firedrake.adjoint is annotating, its `value` is taped.
 
     Warns
     -----
@@ -83,10 +86,19 @@ def trace(
     V = require_square(F, "A trace").V
     options = Options(products, rtol, atol, confidence, method, max_sketch)
     request = Request(options, probes, sketch, function)
-    with start_job(V.comm, "trace", seed, ensemble, checkpoint, progress) as job:
+    taping = will_tape(request)
+    with untaped(), start_job(V.comm, "trace", seed, ensemble, checkpoint, progress) as job:
         request.warn_if_unresolved(V)
-        estimate = request.estimate(request.bind(F, job), job)
-    warn_of(estimate, request.options)
+        bound = request.bind(F, job)
+        if taping:
+            estimate, request = repeatable(request, bound, job)
+        else:
+            estimate = request.estimate(bound, job)
+    warn_of(estimate, options)
+    if taping and isinstance(estimate.value, complex):
+        warn_untaped("A complex trace", "Take the trace of (F + F.H) / 2, which is its real part.")
+    elif taping:
+        return TraceBlock(F, bound.plan, request, job.seed, ensemble).taped(estimate)
     return estimate
 
 

@@ -1,5 +1,6 @@
 """Everything that fem_trace raises or warns of."""
 
+import contextlib
 import functools
 import importlib
 import inspect
@@ -46,8 +47,12 @@ class TraceWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `TraceWarning` that points at the first caller outside the package."""
-    # Lowering passes through functools.
-    package = (os.path.dirname(os.path.dirname(__file__)) + os.sep, functools.__file__)
+    # Lowering passes through functools, and decorators through contextlib.
+    package = (
+        os.path.dirname(os.path.dirname(__file__)) + os.sep,
+        functools.__file__,
+        contextlib.__file__,
+    )
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from numbers import Complex
 from typing import Any
 
+import numpy as np
 from scipy.optimize import brentq
 from scipy.special import stdtrit
 
@@ -116,7 +117,7 @@ class Estimate(Result):
     @property
     def error(self) -> float:
         """The distance from `value` to the further end of `interval()`, as printed after ±."""
-        offsets = [end - self.value for end in self.interval()]
+        offsets = [end - complex(self.value) for end in self.interval()]
         return max(max(abs(offset.real), abs(offset.imag)) for offset in offsets)
 
     def __float__(self) -> float:
@@ -181,7 +182,9 @@ def _combine(left: Any, symbol: str, right: Any) -> Estimate:
         return NotImplemented
     level = max(item.confidence for item in given)
     a, b = (
-        replace(item, confidence=level) if isinstance(item, Estimate) else _certain(item)
+        replace(item, value=_plain(item.value), confidence=level)
+        if isinstance(item, Estimate)
+        else _certain(item)
         for item in (left, right)
     )
     if symbol == "/" and abs(b.value) <= b.error:
@@ -189,12 +192,15 @@ def _combine(left: Any, symbol: str, right: Any) -> Estimate:
             f"The divisor {with_error(b.value, b.error)} may be zero, so the ratio has no finite "
             "error. Estimate it to a tighter tolerance."
         )
-    value = _OPERATIONS[symbol](a.value, b.value)
+    # A float may be on the tape of firedrake.adjoint, where only this one step should follow it.
+    operands = (getattr(item, "value", item) for item in (left, right))
+    value = _OPERATIONS[symbol](*(x if isinstance(x, float) else _plain(x) for x in operands))
+    value = _plain(value) if isinstance(value, np.generic) else value
     gains = [1.0, 1.0]  # Bounds on how far the value moves with each operand.
     if symbol == "*":
         gains = [abs(b.value) + b.error, abs(a.value)]
     elif symbol == "/":
-        gains = [size / (abs(b.value) - b.error) for size in (1, abs(value))]
+        gains = [size / (abs(b.value) - b.error) for size in (1, abs(_plain(value)))]
     if len(given) == 1 and (symbol != "/" or left is given[0]):
         # A multiple and a shift keep everything else.
         (own,), operate = given, _OPERATIONS[symbol]
@@ -227,7 +233,11 @@ def _combine(left: Any, symbol: str, right: Any) -> Estimate:
 def _certain(number: Any) -> Estimate:
     if not cmath.isfinite(number):
         raise InputError(f"An estimate combines only with a finite number, not with {number}.")
-    return Estimate(complex(number) if number.imag else float(number.real), 0.0)
+    return Estimate(_plain(number if number.imag else number.real), 0.0)
+
+
+def _plain(number: Any) -> float | complex:
+    return complex(number) if isinstance(number, complex) or number.imag else float(number.real)
 
 
 def _dof_for(confidence: float, factor: float, *dofs: float) -> float:
@@ -266,5 +276,5 @@ def with_error(value: float | complex, error: float) -> str:
         return f"0 ± {error:.2g}"
     digits = 12
     if 0 < error < math.inf:
-        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+        digits = math.floor(math.log10(abs(complex(value)))) - math.floor(math.log10(error)) + 2
     return f"{value:#.{min(max(digits, 2), 12)}g} ± {error:.2g}"

@@ -26,7 +26,7 @@ class Function:
             raise InputTypeError(
                 f"{name} must be a function on NumPy arrays, such as np.log1p, not {f!r}."
             )
-        self._f, self._name = f, name
+        self.given, self._name = f, name
         self.label = getattr(f, "__name__", type(f).__name__)
         points = np.array([0.3, 0.7, 2.0])
         together, apart = self.tried(points), np.hstack([self.tried(x) for x in points[:, None]])
@@ -41,7 +41,7 @@ class Function:
             return np.zeros(x.shape)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                values = np.asarray(self._f(np.array(x, float)))
+                values = np.asarray(self.given(np.array(x, float)))
         except Exception as error:
             raise InputError(
                 f"{self._name} failed on an array of numbers from {x.min():.3g} to {x.max():.3g}: "

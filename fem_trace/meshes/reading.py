@@ -14,6 +14,7 @@ from firedrake import COMM_WORLD, Mesh, MeshGeometry
 from mpi4py import MPI
 
 from fem_trace.core.errors import InputError, InputTypeError, warn
+from fem_trace.runtime.taping import untaped
 
 from .contents import list_contents
 from .curving import curve
@@ -39,6 +40,7 @@ class _Summary(NamedTuple):
     doubts: list[str]
 
 
+@untaped()
 def read_mesh(
     path: str | os.PathLike[str],
     comm: MPI.Comm = COMM_WORLD,

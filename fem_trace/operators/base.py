@@ -13,6 +13,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.runtime.taping import untaped
 from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.l2 import describe, is_points, require_same_space, same_space
 from fem_trace.spaces.numbers import Scalar, ScalarLike
@@ -40,6 +41,10 @@ class Operator:
 
     __array_ufunc__ = None  # So that NumPy scalars defer to __rmul__.
 
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls) and cls.__module__.startswith("fem_trace."):
+            cls.__init__ = untaped()(cls.__init__)  # type: ignore[method-assign]
+
     def __init__(self, domain: WithGeometry, codomain: WithGeometry) -> None:
         self.domain, self.codomain = domain, codomain
         if same_space(domain, codomain):
@@ -51,11 +56,13 @@ class Operator:
         return Adjoint(self)
 
     @property
+    @untaped()
     def hermitian(self) -> bool:
         """Whether the operator is known to be self-adjoint in L²."""
         return lower(self, DEFAULT_TOLERANCE).hermitian
 
     @property
+    @untaped()
     def positive(self) -> bool:
         """Whether the operator is known to be positive semidefinite."""
         return lower(self, DEFAULT_TOLERANCE).positive
@@ -79,7 +86,7 @@ class Operator:
                 "first, or write F @ G to compose operators."
             )
         require_same_space(self.domain, f.function_space(), "The function and the operator")
-        return lower(self, DEFAULT_TOLERANCE)(f)
+        return apply(self, f)
 
     def __matmul__(self, other: Operator) -> Operator:
         return Product([self, self._partner(other, "@")])
@@ -146,6 +153,12 @@ def lower(operator: Operator, tolerance: float) -> Any:
     raise InputTypeError(
         f"{type(operator).__name__} does not say what it does. Wrap a function in CallableOperator."
     )
+
+
+@singledispatch
+def apply(operator: Any, f: fd.Function) -> fd.Function:
+    """F(f), as a step on the tape if one is being written. plans/tape.py holds the rule."""
+    raise NotImplementedError
 
 
 def require_operator(F: Any, subject: str = "F") -> Operator:

@@ -21,12 +21,14 @@ from fem_trace.physics.pml import PML, DefaultPML, Layer
 from fem_trace.physics.regions import Where, region
 from fem_trace.physics.review import Review
 from fem_trace.physics.survey import INFINITE
+from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.l2 import mesh_of
 from fem_trace.spaces.numbers import ScalarLike
 
 DEFAULT_PML = DefaultPML(box=[(-1, 1), (-1, 1)])
 
 
+@untaped()
 def field_operator(
     V: WithGeometry,
     omega: ScalarLike,
@@ -57,6 +59,7 @@ def field_operator(
     return Deferred(Review(problem, lambda _, field: field).operator)
 
 
+@untaped()
 def intensity_operator(
     V: WithGeometry,
     omega: ScalarLike,

@@ -10,12 +10,14 @@ from fem_trace.core.checks import real_number
 from fem_trace.core.resolution import warn_unresolved
 from fem_trace.operators.multiplication import Multiplication
 from fem_trace.probes.matern import smoothing_step
+from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.l2 import mesh_of, node_spacing, require_continuous
 from fem_trace.spaces.regions import Cells, region_weight
 
 _SOLVES = 20
 
 
+@untaped()
 def smoothed_indicator(V: WithGeometry, cells: Cells, sigma: float) -> ufl.core.expr.Expr:
     """The indicator of some cells, convolved with a Gaussian.
 

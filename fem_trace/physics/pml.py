@@ -17,6 +17,7 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.spaces.l2 import bounding_box
 from fem_trace.spaces.numbers import Scalar
 from fem_trace.spaces.scalars import COMPLEX, Datum, Pair
+from fem_trace.spaces.tangents import is_past
 
 # A lengthened stretch starts as 1 + _START · t², and grows by at most exp(_MOST_GROWTH).
 _START, _MOST_GROWTH = 20.0, 30.0
@@ -221,7 +222,7 @@ def stretches(layers: Sequence[Layer], mesh: fd.MeshGeometry, omega: Expr) -> li
 def layer_indicator(layers: Sequence[Layer], mesh: fd.MeshGeometry) -> Expr:
     """1 in the layers, and 0 in the box."""
     depth = reduce(fd.max_value, (layer.depth(mesh) for layer in layers))
-    return fd.conditional(depth > 0, 1.0, 0.0)
+    return fd.conditional(is_past(depth), 1.0, 0.0)
 
 
 def box_indicator(layers: Sequence[Layer], mesh: fd.MeshGeometry, share: float = 1.0) -> Expr:
@@ -262,7 +263,7 @@ def share_of(
     flags = {layer: Datum(float(layer in chosen)) for layer in layers}  # One kernel for all sides.
     own = sum(flags[layer] * depth * depth for layer, depth in depths.items())
     total = sum(depth * depth for depth in depths.values())
-    total = fd.conditional(fd.real(total) > 0, total, 1.0)
+    total = fd.conditional(is_past(total), total, 1.0)
     share, slope = own / total, [fd.as_ufl(0)] * mesh.geometric_dimension
     for layer, depth in depths.items():
         slope[layer.axis] += 2 * layer.sign * depth * (flags[layer] - share) / total

@@ -19,9 +19,11 @@ from fem_trace.physics.periods import Bloch
 from fem_trace.physics.pml import PML, Layer, on_sides
 from fem_trace.physics.regions import Where, region
 from fem_trace.physics.review import Review
+from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.numbers import ScalarLike
 
 
+@untaped()
 def power_operator(
     V: WithGeometry,
     omega: ScalarLike,

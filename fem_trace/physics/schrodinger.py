@@ -16,6 +16,7 @@ from fem_trace.analysis.density_result import DensityOfStates
 from fem_trace.core.errors import InputError
 from fem_trace.core.resolution import warn_unresolved
 from fem_trace.physics.wells import Wells
+from fem_trace.runtime.taping import untaped
 from fem_trace.solvers.problem import Bcs, NullSpace
 from fem_trace.spaces.l2 import mesh_of, require_continuous
 from fem_trace.spaces.numbers import ScalarLike
@@ -23,6 +24,7 @@ from fem_trace.spaces.pointwise import coefficient
 from fem_trace.spaces.weights import Weight
 
 
+@untaped("A density of states")
 def density_of_states(
     V: WithGeometry | ufl.Form,
     energies: ArrayLike,

@@ -26,6 +26,7 @@ class Approximant(PartialFractions):
     def __init__(self, inverses: Approximants, tolerance: float) -> None:
         self.approximation = r = inverses.approximation(tolerance)
         self.extent, (self.poles, self.residues, self.mirrored) = inverses.extent(), r[:3]
+        self.code = (inverses.f.given,)
         gain = r.gain(self.extent) / r.size if r.size else 1.0
         super().__init__(inverses, max(tolerance / gain, 1e-13))
 

@@ -43,6 +43,8 @@ class Link:
         The UFL that it came from.
     opaque : bool
         Whether it runs a user's code, which may depend on anything.
+    code : tuple of callable
+        That code.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Link:
         self.adjoint = False
 
     opaque = False
+    code: tuple[Callable, ...] = ()
 
     @property
     def H(self) -> Self:
@@ -334,6 +337,7 @@ class Integral(Link):
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__(kernel, kernel.V, kernel.V, ())
+        self.code = (kernel.function,)
 
     @cached_property
     def hermitian(self) -> bool:
@@ -368,7 +372,7 @@ class Action(Link):
         positive: bool,
     ) -> None:
         super().__init__(origin, *spaces, ())
-        self._functions, self._hermitian, self._positive = functions, hermitian, positive
+        self.code, self._hermitian, self._positive = functions, hermitian, positive
         self.has_adjoint = hermitian or functions[0] is not functions[1]
 
     @property
@@ -384,7 +388,7 @@ class Action(Link):
         return False  # The user's code may be written for real fields.
 
     def apply(self, fields: Fields, run: Pass) -> Fields:
-        function, argument = self._functions[self.adjoint], fd.Function(self.domain)
+        function, argument = self.code[self.adjoint], fd.Function(self.domain)
 
         def on_column(values: Array) -> Array:
             set_values(argument, values)

@@ -16,6 +16,7 @@ from fem_trace.operators.multiplication import Multiplication
 from fem_trace.operators.points import PointEvaluation
 from fem_trace.operators.resolvent import Resolvent, SolutionOperator
 from fem_trace.operators.spectral_filter import SpectralFilter
+from fem_trace.plans import tape  # noqa: F401 (its rule for F(f))
 from fem_trace.plans.function import Approximant
 from fem_trace.plans.links import Action, Filter, Integral, Matrix, Rational, Solve, Weighting
 from fem_trace.plans.plan import Factor, Plan

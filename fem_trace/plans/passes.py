@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
+from fem_trace.plans.memory import in_use
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.solvers.solver import Solver
 from fem_trace.spaces.blocks import column_norms
@@ -31,7 +32,9 @@ class Pass:
         self.extra, self.solves = extra, 0
 
     def solve(self, solver: Solver, load: Array, adjoint: bool = False) -> Array:
-        return solver.solve(load, adjoint, self.extra)
+        if (memory := in_use.get()) is None:
+            return solver.solve(load, adjoint, self.extra)
+        return memory.solve(solver, load, adjoint, self.extra)
 
     def call(self, function: Function, block: Array, comm: MPI.Intracomm) -> Array:
         """Apply a user's function, which should be linear."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
@@ -17,10 +17,29 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.operators.base import Operator, Product
 from fem_trace.operators.resolvent import SolutionOperator
-from fem_trace.probes.process import Draw, Process, Smoother, Smoothing, checked_length
+from fem_trace.probes.process import (
+    Change,
+    Draw,
+    Process,
+    Smoother,
+    Smoothing,
+    checked_length,
+    load_form,
+)
 from fem_trace.solvers.settings import auxiliary_parameters
 from fem_trace.solvers.solver import auxiliary_solver
-from fem_trace.spaces.l2 import L2, cached, lagrange_degree, mesh_of, require_continuous, volume
+from fem_trace.spaces.blocks import multiply
+from fem_trace.spaces.contraction import Contraction, ordered
+from fem_trace.spaces.l2 import (
+    L2,
+    assemble_matrix,
+    cached,
+    lagrange_degree,
+    mesh_of,
+    require_continuous,
+    volume,
+)
+from fem_trace.spaces.numbers import Scalar
 from fem_trace.spaces.quadrature import Quadrature, Transfer, stacked
 from fem_trace.spaces.weights import ONE, Weight
 
@@ -71,28 +90,70 @@ class Matern(Process):
         return V if scalars == V else scalars
 
     def _smoothing(self, V: WithGeometry) -> Smoothing:
-        return Smoothing(self._length(V), ONE.degree(self._scalars(V)), partial(self._smoother, V))
+        ways = partial(self._smoother, V), partial(self._change, V)
+        return Smoothing(self._length(V), ONE.degree(self._scalars(V)), *ways)
 
-    def _smoother(self, V: WithGeometry, weight: Weight, rule: Quadrature) -> Smoother:
-        scalars, components = self._scalars(V), rule.components
+    def _steps(self, V: WithGeometry) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """One SPDE solve and one product with the mass matrix, for fields with V's components."""
+        scalars = self._scalars(V)
         options = {
             "solver_parameters": self.solver_parameters,
             "options_prefix": self.options_prefix,
         }
         form = _spde_form(scalars, self._diffusion(V))
         solver = cached(V, self, (), lambda: auxiliary_solver(form, scalars, "gamg", **options))
-        fields = stacked(scalars, components)
+
+        def each(step: Callable[[Array], Array], block: Array) -> Array:
+            return step(block.reshape(-1, V.value_size * block.shape[1])).reshape(block.shape)
+
+        return partial(each, solver.solve), partial(each, lambda b: L2.of(scalars).to_load(b))
+
+    def _smoother(self, V: WithGeometry, weight: Weight, rule: Quadrature) -> Smoother:
+        fields, (solve, to_load) = stacked(self._scalars(V), rule.components), self._steps(V)
         noise_load, field_load = rule.to(fields), Transfer(fields, V, rule, weight)
 
         def smooth(draws: Iterable[Draw]) -> Array:
-            block = np.array([noise_load.column(draw.values) for draw in draws]).T
-            rows, count = block.shape
-            block = solver.solve(block.reshape(rows // components, components * count))
+            block = solve(np.array([noise_load.column(draw.values) for draw in draws]).T)
             for _ in range(self.alpha // 2 - 1):
-                block = solver.solve(L2.of(scalars).to_load(block))
-            return field_load(block.reshape(rows, count))
+                block = solve(to_load(block))
+            return field_load(block)
 
         return smooth
+
+    def _change(self, V: WithGeometry, weight: Weight, rule: Quadrature) -> Change:
+        fields, (solve, to_load) = stacked(self._scalars(V), rule.components), self._steps(V)
+        first, last = load_form(rule.space, fields, ONE, rule), load_form(fields, V, weight, rule)
+        mesh, spde, noise_load = mesh_of(V), _spde_form(fields, self._diffusion(V)), rule.to(fields)
+        size = Scalar("The volume", 1 * ONE.measure(mesh, None))
+        # The default length goes with the volume, and the diffusion with its square.
+        growth = (self.length_scale is None) * 2 / mesh.topological_dimension / size()
+
+        def add(terms: Contraction, left: Array, noise: Array, factor: float, flip: bool) -> None:
+            def term(
+                form: ufl.Form, dual: Array, state: Array, sign: int, power: float = 1
+            ) -> None:
+                terms.form(form, *ordered(dual, state, flip), sign * factor, flip, power)
+
+            states = [solve(load := noise_load(noise))]
+            loads = [load]
+            for _ in range(self.alpha // 2 - 1):
+                loads.append(to_load(states[-1]))
+                states.append(solve(loads[-1]))
+            term(last, left, states[-1], 1)
+            if not terms.moves(mesh):
+                return
+            left = multiply(assemble_matrix(last), left, real=False, adjoint=True)
+            while states:
+                left, state = solve(left), states.pop()
+                term(spde, left, state, -1)
+                pair = ordered(left, loads.pop() - to_load(state), flip)
+                terms.scalar(size, *pair, -factor * growth, flip)
+                if states:
+                    term(ONE.mass_form(fields), left, states[-1], 1)
+                    left = to_load(left)
+            term(first, left, noise, 1, 0.5)
+
+        return add
 
     def _root(self, V: WithGeometry) -> Operator:
         require_continuous(V, "Matern.smooth")

@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake import MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Conditional
 
 from fem_trace.core.checks import whole_number
 from fem_trace.core.errors import InputError, InputTypeError
@@ -21,11 +24,14 @@ from fem_trace.plans.lowering import Multiplication
 from fem_trace.runtime.events import event
 from fem_trace.runtime.seeds import agreed_seed, generator
 from fem_trace.runtime.sharing import spread
+from fem_trace.runtime.taping import untaped
 from fem_trace.runtime.team import Team
 from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.blocks import to_function
+from fem_trace.spaces.contraction import Contraction, ordered
 from fem_trace.spaces.l2 import L2, bounding_box, check_space, is_points, node_spacing
-from fem_trace.spaces.quadrature import Quadrature, Transfer
+from fem_trace.spaces.quadrature import Quadrature, Transfer, shaped
+from fem_trace.spaces.watch import data_in
 from fem_trace.spaces.weights import ONE, Weight
 
 MAX_SAMPLE_BYTES = 2**33
@@ -44,6 +50,14 @@ class Draw:
 
 # Turns draws into the loads of the smoothed fields, as columns.
 Smoother = Callable[[Iterable[Draw]], Array]
+# Adds the change of factor · cotangentᴴ · loads at a fixed noise, or of its adjoint.
+Change = Callable[[Contraction, Array, Array, float, bool], None]
+
+
+def load_form(source: WithGeometry, V: WithGeometry, weight: Weight, rule: Quadrature) -> ufl.Form:
+    """The form that makes a load on V of a field in `source`."""
+    field = weight.times(shaped(fd.TrialFunction(source), V.value_shape))
+    return fd.inner(field, fd.TestFunction(V)) * rule.measure(weight)
 
 
 class Smoothing(NamedTuple):
@@ -52,11 +66,13 @@ class Smoothing(NamedTuple):
     length: float = 0.0
     least_degree: int = 0  # Of the quadrature.
     smoother: Callable[[Weight, Quadrature], Smoother] | None = None
+    change: Callable[[Weight, Quadrature], Change] | None = None
 
 
 class Process:
     """A Gaussian process whose covariance has unit mass, so that it tends to the identity."""
 
+    @untaped()
     def sample(self, V: WithGeometry, n: int, seed: int | None = None) -> Samples:
         """Draw real, independent samples.
 
@@ -79,6 +95,7 @@ class Process:
         warn_if_unresolved(self, V)
         return samples(self, V, n, seed)
 
+    @untaped()
     def smooth(self, F: Operator) -> Operator:
         """The smoothed operator S F Sᴴ, where the covariance is S Sᴴ.
 
@@ -180,7 +197,15 @@ class Samples(Sequence[fd.Function]):
 
 
 class MeshSampler:
-    """The `Sampler` of a process on V, for loads that carry a weight."""
+    """The `Sampler` of a process on V, for loads that carry a weight.
+
+    Attributes
+    ----------
+    room : float
+        The bytes of noise that it keeps, for a derivative.
+    """
+
+    room = 0.0
 
     def __init__(
         self,
@@ -195,7 +220,7 @@ class MeshSampler:
         self._smoothing = _smoothing_of(process, V)
         self.is_white, self.is_complex = not self._smoothing.length, is_complex
         self._V, self._weight, self._space = V, weight, space
-        self._entropy, self._team = entropy, team
+        self._entropy, self._team, self._kept = entropy, team, dict[int, Array]()
 
     @cached_property
     def _rule(self) -> Quadrature:
@@ -208,6 +233,9 @@ class MeshSampler:
         """The points that need noise, and its standard deviation there. Smoothing needs all."""
         weight = self._weight if self.is_white else ONE
         weights = self._rule.weights(Weight(cells=weight.cells))
+        # A zero that a control can move keeps its noise, or later points would get other numbers.
+        fixed = (f for f in weight.factors if has_type(f, Conditional) and not data_in([f]))
+        weight = Weight(tuple(fixed), weight.cells)
         needed = self._rule.weights(weight) if weight.factors else weights
         active = slice(None) if needed.all() else np.flatnonzero(needed)
         return active, 1 / np.sqrt((1 + self.is_complex) * weights[active, None])
@@ -226,8 +254,11 @@ class MeshSampler:
         shape = (len(deviation), self._rule.components * (1 + self.is_complex))
         for index in indices:
             entropy = (*self._entropy, index)
-            noise = generator(entropy, self._V.comm.rank).standard_normal(shape)
-            noise *= deviation
+            if (noise := self._kept.get(index)) is None:
+                noise = generator(entropy, self._V.comm.rank).standard_normal(shape)
+                noise *= deviation
+                if (len(self._kept) + 1) * noise.nbytes < self.room:
+                    self._kept[index] = noise
             yield Draw(noise.view(complex) if self.is_complex else noise, entropy)
 
     def _draw(self, indices: range, white: bool) -> Quasimatrix:
@@ -247,3 +278,36 @@ class MeshSampler:
 
     def draw_white(self, indices: range) -> Quasimatrix:
         return self._draw(indices, True)
+
+    @cached_property
+    def _form(self) -> ufl.Form:
+        return load_form(self._rule.space, self._V, self._weight, self._rule)
+
+    def follows(self, terms: Contraction) -> bool:
+        """Whether the draws change with a parameter, in a way that is known."""
+        known = self.is_white or self._smoothing.change is not None
+        return known and terms.sees(self._weight.mass_form(self._V))
+
+    def noise(self, indices: range) -> Array:
+        """The white noise of some draws, as functions at the quadrature points."""
+        rule, kind = self._rule, complex if self.is_complex else float
+
+        def share(part: slice) -> Array:
+            values = np.zeros((len(indices[part]), rule.space.node_set.size, rule.components), kind)
+            for column, draw in zip(values, self._noise(indices[part]), strict=True):
+                column[self._points[0]] = draw.values
+            return values.reshape(len(values), -1).T
+
+        with event("Probes"):
+            return self._team.columns(share, len(indices))
+
+    @cached_property
+    def add_change(self) -> Change:
+        if self._smoothing.change:
+            return self._smoothing.change(self._weight, self._rule)
+
+        def add(terms: Contraction, left: Array, noise: Array, factor: float, flip: bool) -> None:
+            # The noise at a point goes as one over the root of the volume that it stands for.
+            terms.form(self._form, *ordered(left, noise, flip), factor, flip, density=0.5)
+
+        return add

@@ -31,7 +31,7 @@ class Kernel:
         hermitian: bool | None,
         positive: bool | None,
     ) -> None:
-        self.V, self._kernel = V, kernel
+        self.V, self.function = V, kernel
         self._declared = (True if positive else hermitian, positive)
         points = self._rule()[0].space.dim() // V.value_size
         if points > MAX_POINTS:
@@ -52,7 +52,7 @@ class Kernel:
     def _evaluate(self, x: Array, y: Array) -> Array:
         shape = (len(x), *y.shape)
         x, y = np.broadcast_to(x[:, None], shape), np.broadcast_to(y, shape)
-        values = np.asarray(self._kernel(x, y))
+        values = np.asarray(self.function(x, y))
         if values.dtype.kind not in "biufc" or values.shape not in (x.shape[:2], ()):
             raise InputError(
                 f"The kernel must return one number for each pair of points: shape {x.shape[:2]} "

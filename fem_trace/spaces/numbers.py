@@ -8,10 +8,12 @@ from typing import Any, TypeAlias
 
 import firedrake as fd
 import ufl
+from pyadjoint import AdjFloat
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.runtime.taping import warn_untaped
 from fem_trace.spaces.watch import Watched, data_in
 
 ScalarLike: TypeAlias = complex | Expr | ufl.Form | tuple[Any, Any]
@@ -37,6 +39,8 @@ class Scalar:
                 f"{name} must be a number, or a scalar made of Constants and Real Functions, not "
                 f"{str(value)[:60]!r}."
             )
+        if any(isinstance(part, AdjFloat) for part in self.parts):
+            warn_untaped("A number in an operator", "Assign it to a Real Function, and use that.")
         self._integrals: dict[int, Watched[complex]] = {
             index: Watched(part.ufl_domain(), [part])
             for index, part in enumerate(self.parts)

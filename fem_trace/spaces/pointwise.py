@@ -42,7 +42,15 @@ def coefficient(
 
 
 class Pointwise:
-    """A weight of at most one factor, on the functions of V."""
+    """A weight of at most one factor, on the functions of V.
+
+    Attributes
+    ----------
+    turns : bool
+        Set while it is differentiated in a control that would make it cease to be Hermitian.
+    """
+
+    turns = False
 
     def __init__(self, V: WithGeometry, weight: Weight) -> None:
         self.V, self.weight = V, weight
@@ -84,14 +92,14 @@ class Pointwise:
     @property
     def hermitian(self) -> bool:
         """Whether the weight is real, or a Hermitian matrix."""
-        return not self.weight.factors or self._signs.get(self._find_signs)[0]
+        return not self.weight.factors or (self._signs.get(self._find_signs)[0] and not self.turns)
 
     @property
     def positive(self) -> bool:
         """Whether the weight is nowhere negative, or its mass matrix is positive."""
         if any(factor.ufl_shape for factor in self.weight.factors):
             return self.hermitian and self._definite.get(self._matrix_is_positive)
-        return not self.weight.factors or self._signs.get(self._find_signs)[1]
+        return self.hermitian and (not self.weight.factors or self._signs.get(self._find_signs)[1])
 
     def _matrix_is_positive(self) -> bool:
         return is_semidefinite(L2.of(self.V, self.weight).matrix, self.weight.mass_form(self.V))

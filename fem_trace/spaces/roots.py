@@ -28,14 +28,16 @@ _ROUNDING = 1e-12
 class Root:
     """Maps `columns` independent numbers on this rank to a load with the form as its covariance."""
 
-    def __init__(self, factor: sparse.csr_array, breaking: Interpolation) -> None:
-        self._factor, self._breaking, self.columns = factor, breaking, factor.shape[1]
+    def __init__(self, factor: sparse.csr_array, form: ufl.Form, broken: ufl.Form) -> None:
+        V, pieces = (item.arguments()[0].function_space() for item in (form, broken))
+        self.form, self.broken = form, broken
+        self.factor, self.breaking, self.columns = factor, Interpolation(V, pieces), factor.shape[1]
 
     def __call__(self, noise: Array) -> Array:
-        return self._breaking(self._factor @ noise, transpose=True)
+        return self.breaking(self.factor @ noise, transpose=True)
 
     def adjoint(self, block: Array) -> Array:
-        return self._factor.T.conj() @ self._breaking(block)
+        return self.factor.T.conj() @ self.breaking(block)
 
 
 def is_semidefinite(matrix: PETSc.Mat, form: ufl.Form | None) -> bool:
@@ -51,12 +53,12 @@ def cell_root(matrix: PETSc.Mat, form: ufl.Form) -> Root | None:
     """The root of a form and its matrix, if each cell's block is definite where it is not zero."""
     if (broken := _broken(form)) is None:
         return None
-    V, pieces = (item.arguments()[0].function_space() for item in (form, broken))
+    V = form.arguments()[0].function_space()
     factor = _cholesky(_own_block(broken), False)
     if anywhere(V.comm, factor is None):
         return None
     try:
-        root = Root(factor, Interpolation(V, pieces))
+        root = Root(factor, form, broken)
     except NotImplementedError:  # Firedrake cannot interpolate into every element.
         return None
     block = np.random.default_rng(V.comm.rank).standard_normal((matrix.getLocalSize()[0], 1))

@@ -2,16 +2,19 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Generic, TypeVar
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from ufl import Form
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
+from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
+from fem_trace.runtime.taping import untaped
 
 T = TypeVar("T")
 
@@ -44,7 +47,8 @@ class Watched(Generic[T]):
                 checksum = zlib.crc32(np.ascontiguousarray(dat.data_ro).data, checksum)
         if anywhere(self._mesh.comm, checksum != self._checksum or not self._value):
             self._value.clear()  # First, so that two factors are never held at once.
-            self._value.append(compute())
+            with untaped():
+                self._value.append(compute())
             self._checksum = checksum
         return self._value[0]
 
@@ -53,22 +57,26 @@ class Snapshot:
     """The present values of a mesh's coordinates and of the data in some UFL objects."""
 
     def __init__(self, mesh: fd.MeshGeometry, sources: Iterable[Expr | Form]) -> None:
-        self._comm = mesh.comm
         dats = (dat for item in (mesh.coordinates, *data_in(sources)) for dat in item.dat)
-        self._values = [(dat, dat.data_ro.copy()) for dat in dats]
+        self._values = [(dat, dat.data_ro.copy(), mesh.comm) for dat in dats]
 
-    @contextmanager
-    def restored(self) -> Iterator[None]:
+    def restored(self) -> AbstractContextManager[None]:
         """Put them back for a while. This is collective."""
-        changed = [
-            (dat, then, dat.data_ro.copy())
-            for dat, then in self._values
-            if anywhere(self._comm, not np.array_equal(dat.data_ro, then))
-        ]
-        for dat, then, _ in changed:
-            dat.data_wo[...] = then
-        try:
-            yield
-        finally:
-            for dat, _, now in changed:
-                dat.data_wo[...] = now
+        return holding(self._values)
+
+
+@contextmanager
+def holding(values: Iterable[tuple[Any, Array, MPI.Intracomm | None]]) -> Iterator[None]:
+    """Give some storage other values for a while. Each comes with the ranks that share it."""
+    changed = []
+    for dat, then, comm in values:
+        differs = not np.array_equal(dat.data_ro, then)
+        if anywhere(comm, differs) if comm else differs:
+            changed.append((dat, then, dat.data_ro.copy()))
+    for dat, then, _ in changed:
+        dat.data_wo[...] = then
+    try:
+        yield
+    finally:
+        for dat, _, now in changed:
+            dat.data_wo[...] = now

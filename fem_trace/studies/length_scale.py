@@ -10,11 +10,13 @@ from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.probes.matern import Matern
 from fem_trace.probes.process import Process, require_process, warn_if_unresolved
+from fem_trace.runtime.taping import untaped
 from fem_trace.studies.levels import MAX_LEVELS
 from fem_trace.studies.refinement import run_study
 from fem_trace.studies.result import ConvergenceStudy
 
 
+@untaped("A study")
 def length_scale_study(
     F: Operator,
     length_scales: Iterable[float],

@@ -16,6 +16,7 @@ from fem_trace.estimators.run import Run, beyond_sampling, warn_of
 from fem_trace.operators.base import Operator
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.sharing import Shared
+from fem_trace.runtime.taping import untaped
 from fem_trace.studies.coupling import Coupling
 from fem_trace.studies.levels import Level, Levels, MeshesOrDegrees
 
@@ -23,6 +24,7 @@ from fem_trace.studies.levels import Level, Levels, MeshesOrDegrees
 _PILOT = 16
 
 
+@untaped("A multilevel trace")
 def multilevel_trace(
     build: Callable[[Any], Operator], hierarchy: MeshesOrDegrees, **options: Any
 ) -> Estimate:

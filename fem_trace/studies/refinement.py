@@ -18,6 +18,7 @@ from fem_trace.estimators.run import warn_of, with_cost_of
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
+from fem_trace.runtime.taping import untaped
 from fem_trace.studies.coupling import Coupling
 from fem_trace.studies.extrapolation import extrapolate
 from fem_trace.studies.levels import Level, Levels, MeshesOrDegrees
@@ -28,6 +29,7 @@ _DIFFERENCE_RTOL, _DIFFERENCE_CAP = 0.02, 240
 _DENSE = 1200  # The products that a level of tr f(F) may take to that end.
 
 
+@untaped("A study")
 def convergence_study(
     build: Callable[[Any], Operator], meshes: MeshesOrDegrees, **options: Any
 ) -> ConvergenceStudy:

@@ -1,0 +1,66 @@
+"""A trace as a step on the tape of firedrake.adjoint."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from firedrake import Ensemble
+from pyadjoint import AdjFloat
+
+from fem_trace.analysis.differentiation import Differentiation
+from fem_trace.analysis.gradient import differentiate
+from fem_trace.analysis.request import Request
+from fem_trace.core.estimate import Estimate
+from fem_trace.operators.base import Operator
+from fem_trace.plans.bound import Bound
+from fem_trace.plans.plan import Plan
+from fem_trace.plans.tape import OperatorBlock, can_tape
+from fem_trace.runtime.job import Job, start_job
+from fem_trace.runtime.taping import warn_untaped
+
+
+def will_tape(request: Request) -> bool:
+    if request.function is not None or request.smooth:
+        warn_untaped("A trace with function= or with smooth probes=")
+        return False
+    return can_tape("The trace")
+
+
+def repeatable(request: Request, bound: Bound, job: Job) -> tuple[Estimate, Request]:
+    """The trace by a way that has a derivative, and a request that keeps to that way.
+
+    A tolerance would make the budget jump as the data change, so it only sets the first.
+    """
+    options = request.options
+    if not options.adaptive or options.method == "exact":
+        return request.estimate(bound, job), request
+    found, fixed = Differentiation(request, bound, [], job).find()
+    estimate = request.label(found.trace, job)
+    return replace(estimate, converged=options.met_by(estimate)), replace(request, options=fixed)
+
+
+class TraceBlock(OperatorBlock):
+    def __init__(
+        self, F: Operator, plan: Plan, request: Request, seed: int, ensemble: Ensemble | None
+    ) -> None:
+        super().__init__(F, plan)
+        self._request, self._surroundings = request, (seed, ensemble, None, False)
+
+    def __str__(self) -> str:
+        return f"trace({self.operator!r})"
+
+    def taped(self, estimate: Estimate) -> Estimate:
+        self.record(value := AdjFloat(estimate.value))
+        return replace(estimate, value=value)
+
+    def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> Any:
+        F, request = self.operator, self._request
+        with self.replayed(inputs), start_job(F.V.comm, "trace", *self._surroundings) as job:
+            return AdjFloat(float(request.estimate(request.bind(F, job), job)))
+
+    def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> Any:
+        F, controls = self.operator, self.controls(relevant_dependencies)
+        with self.replayed(inputs), start_job(F.V.comm, "gradient", *self._surroundings) as job:
+            found = differentiate(F, list(controls.values()), self._request, job, required=False)
+        return self.cotangents(controls, [float(adj_inputs[0]) * value for value in found.values])
