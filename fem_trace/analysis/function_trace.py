@@ -42,35 +42,33 @@ def trace_of_function(
     near, far = at_nodes(noise_near, list(r.poles[ends]), part.load() or {}, part)
     noises = far + near * np.sqrt(distances.min() / distances)
 
-    def stencils(points: int, sizes: Array) -> list[Stencil]:
-        return [Stencil.best(points, *own) for own in zip(distances, sizes, noises, strict=True)]
+    def errors(stencils: list[Stencil], sizes: Array) -> Array:
+        own = zip(stencils, distances, sizes, noises, strict=True)
+        return np.array([stencil.error(*rest) for stencil, *rest in own])
 
-    def error_of(chosen: list[Stencil], sizes: Array) -> float:
-        own = zip(chosen, distances, sizes, noises, strict=True)
-        return float(gains @ [stencil.error(*rest) for stencil, *rest in own])
-
-    # At first as if all eigenvalues were next to each pole, and the trace that of one of them.
-    sizes, wanted, best = count / distances, tolerance(r.size), Estimate(0.0, np.inf)
+    # At first as if all eigenvalues were next to each pole, which is seldom nearly so.
+    sizes, wanted, best = count / distances, 30 * tolerance(r.size), Estimate(0.0, np.inf)
     for points in STENCILS:
-        chosen = stencils(points, sizes)
-        if error_of(chosen, sizes) > (1 if best.value else 30) * wanted and points < STENCILS[-1]:
+        chosen = [Stencil.best(points, *own) for own in zip(distances, sizes, noises, strict=True)]
+        slack = errors(chosen, sizes)
+        if gains @ slack > (wanted if points < STENCILS[-1] else max(wanted, best.stderr / 3)):
             continue
 
         def at_pole(index: int, chosen: list[Stencil] = chosen) -> complex:
             return chosen[index].resolvent_trace(determinant, r.poles[index], mirrored=True)
 
-        part = job.part(f"{points} points after {best.products}")
+        # Stored traces serve only the same stencils.
+        part = job.part(f"stencils {zlib.crc32(np.array(chosen).data)}")
         traces = at_nodes(at_pole, range(len(r.poles)), part.load() or {}, part)
         # distance · Σ |λ − z|⁻² is within |tr| beside the spectrum, and follows from Im tr above.
-        slack = [s.error(*rest) for s, *rest in zip(chosen, distances, sizes, noises, strict=True)]
         with np.errstate(all="ignore"):
             above = distances * (np.abs(traces.imag) + slack) / r.poles.imag
         beside = np.where(inside | (r.poles.imag > 0), np.inf, np.abs(traces) + slack)
         sizes = np.fmin(sizes, np.fmin(above, beside))
         traces = traces + extent.hidden / r.poles
         value = complex(r.residues @ traces + r.mirrored @ traces.conj())
-        found = Estimate(value, error_of(chosen, sizes), products=points)
-        best, wanted = min(best, found, key=lambda e: e.stderr), tolerance(value)
-        if best.stderr <= max(wanted, count * r.error / 4):
+        found = Estimate(value, float(gains @ errors(chosen, sizes)))
+        best = min(best, found, key=lambda estimate: estimate.stderr)
+        if best.stderr <= (wanted := max(tolerance(value), count * r.error / 4)):
             break
     return Estimate(best.value, best.stderr + count * r.error)

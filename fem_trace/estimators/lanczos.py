@@ -101,8 +101,8 @@ class Lanczos(Estimator):
             self.columns, self.inputs, self._model = len(self.basis), len(self.core), None
         ahead = self._next_block().shape[1]
         cramped = len(self.core) + ahead > self._room
-        must_end = cramped or not ahead or self.products >= self._options.cap
         left = self._options.cap - self.products
+        must_end = cramped or not ahead or left <= 0
         # The first round has no model to subtract, so it leaves half of a budget to others.
         yields = len(self.rounds) == 1 and not self.full and _USUAL <= left <= self.products
         if must_end or yields or self.depth >= self.due:
@@ -245,10 +245,8 @@ class Lanczos(Estimator):
         now = np.trace(forms[0]) / count
         change, self.before = 0.0 if exhausted else abs(now - self.before) / 2, now
         compared, change = not math.isnan(change), np.nan_to_num(change)
-        enough, rivals = (
-            is_enough(forms, change) and compared,
-            compression.rivals(f, self._positive),
-        )
+        enough = is_enough(forms, change) and compared
+        rivals = compression.rivals(f, self._positive)
         while (enough or final) and (rival := next(rivals, None)):
             forms.append(rival[0].forms(rival[1]))
             enough = is_enough(forms, change) and enough

@@ -103,11 +103,12 @@ class _Search:
         """Bounds at both ends, from a shift so far below that the resolvent is nearly linear."""
         for shift in -30 * self.unit * 30.0 ** np.arange(5):
             *_, (values, errors) = self._ritz(shift)
-            slack = _MISSED * np.ptp(values) * errors.any()
             # A constraint, or a null space that is projected out, has infinite eigenvalues.
-            values = values[np.abs(values * shift) > 1e-6]
-            if not len(values):
+            # They cost some of the steps.
+            finite = np.abs(values * shift) > 1e-6
+            if not len(values := values[finite]):
                 return 1.0, 2.0
+            slack = _MISSED * (1 if finite.all() else 2) * np.ptp(values) * errors.any()
             if (np.abs(values * shift + 1) < 0.5).all():
                 slack += 1e-10 * values[0]
                 return shift + 1 / (values[0] + slack), shift + 1 / (values[-1] - slack)
