@@ -1,15 +1,21 @@
-"""A-optimal design: which sensors leave the least variance in an unknown heat source?
+"""Optimal design: which sensors tell the most about an unknown heat source?
 
-The criterion is the trace of the posterior covariance (C⁻¹ + BᴴB)⁻¹, where C is the prior
-covariance and B maps a source to the sensors' readings, in units of their noise.
+C is the prior covariance, and B maps a source to the sensors' readings in units of their noise.
+The A-optimal design has the least trace of the posterior covariance (C⁻¹ + BᴴB)⁻¹, and the
+D-optimal one the greatest information gain, log det(I + B C Bᴴ) / 2.
 """
 
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
 
 import fem_trace as ft
 
 NOISE = 1e-3
+CELLS, RTOL = (6, 0.1) if "--small" in sys.argv else (32, 0.01)
 DESIGNS = {
     "clustered": [(x, y) for x in (0.4, 0.5, 0.6) for y in (0.4, 0.5, 0.6)],
     "spread": [(x, y) for x in (0.2, 0.5, 0.8) for y in (0.2, 0.5, 0.8)],
@@ -17,33 +23,66 @@ DESIGNS = {
 
 
 def setting(cells, sensors, comm=COMM_WORLD):
-    """√C and B."""
+    """C and B."""
     V = FunctionSpace(UnitSquareMesh(cells, cells, comm=comm), "CG", 2)
     u, v = TrialFunction(V), TestFunction(V)
     root = ft.SolutionOperator((inner(u, v) + 0.02 * inner(grad(u), grad(v))) * dx)
     heat = ft.SolutionOperator(inner(grad(u), grad(v)) * dx, DirichletBC(V, 0, "on_boundary"))
-    return root, ft.PointEvaluation(V, sensors) @ heat / NOISE
+    return root**2, ft.PointEvaluation(V, sensors) @ heat / NOISE
 
 
-def variance(root, B):
-    """Each direction that the sensors see with the strength λ loses λ/(1 + λ) of its variance."""
-    seen = ft.spectrum(root @ B.H @ B @ root, B.codomain.dim())
-    pairs = zip(seen.values, seen.functions, strict=True)
-    return ft.trace(root**2, rtol=1e-6) - sum(s / (1 + s) * norm(root(f)) ** 2 for s, f in pairs)
+def posterior(C, B):
+    """C − C Bᴴ (I + B C Bᴴ)⁻¹ B C, whose inverse acts on the few readings alone."""
+    seen = ft.spectrum(B @ C @ B.H, B.codomain.dim())
+
+    def weigh(readings):
+        result = Function(B.codomain)
+        for strength, pattern in zip(seen.values, seen.functions, strict=True):
+            result += assemble(inner(readings, pattern) * dx) / (1 + strength) * pattern
+        return result
+
+    return C - C @ B.H @ ft.CallableOperator(weigh, B.codomain, positive=True) @ B @ C
 
 
-def dense_variance(root, B):
-    """The same trace from the inverse of the precision matrix."""
-    units = [Function(root.V, val=unit) for unit in np.eye(root.V.dim())]
-    C, H = (np.array([F(unit).dat.data_ro for unit in units]).T for F in (root**2, B.H @ B))
-    return np.trace(np.linalg.inv(np.linalg.inv(C) + H)).real
+def criteria(C, B, rtol):
+    """The total variance, the information gain, and the map of the variance."""
+    after, gain = posterior(C, B), ft.trace(B @ C @ B.H, function=np.log1p) / 2
+    return ft.trace(after, method="exact"), gain, ft.diagonal(after, rtol=rtol, seed=0)
+
+
+def dense_criteria(C, B):
+    """The same from the inverse of the precision matrix."""
+    V = C.V
+    units = [Function(V, val=unit) for unit in np.eye(V.dim())]
+    prior, hessian = (np.array([F(unit).dat.data_ro for unit in units]).T for F in (C, B.H @ B))
+    mass = assemble(inner(TrialFunction(V), TestFunction(V)) * dx).petscmat[:, :]
+    after = np.linalg.inv(np.linalg.inv(prior) + hessian).real
+    gain = np.linalg.slogdet(np.eye(V.dim()) + prior @ hessian)[1] / 2
+    return np.trace(after), gain, np.diag(after @ np.linalg.inv(mass.real))
 
 
 coarse = setting(5, DESIGNS["spread"], COMM_SELF)
-check, truth = variance(*coarse), dense_variance(*coarse)
-PETSc.Sys.Print(f"coarse mesh  {check:.6f}\ndense check  {truth:.6f}")
+check, check_gain, check_map = criteria(*coarse, rtol=1e-8)
+truth, true_gain, true_map = dense_criteria(*coarse)
+PETSc.Sys.Print(f"{'':12} {'A: total variance':22} {'D: information gain':22} greatest variance")
+PETSc.Sys.Print(
+    f"coarse mesh  {check.value:<22.6f} {check_gain.value:<22.6f} {max(check_map.values):.6f}"
+)
+PETSc.Sys.Print(f"dense check  {truth:<22.6f} {true_gain:<22.6f} {max(true_map):.6f}")
 
-variances = {}
+variances, gains, maps = {}, {}, {}
 for name, sensors in DESIGNS.items():
-    variances[name] = variance(*setting(32, sensors))
-    PETSc.Sys.Print(f"{name:12} {variances[name]:.6f}")
+    variances[name], gains[name], maps[name] = criteria(*setting(CELLS, sensors), RTOL)
+    top, error = max(zip(maps[name].values, 1.96 * maps[name].standard_errors, strict=True))
+    columns = f"{variances[name]:.6f}", f"{gains[name]:.6f}", f"{top:.2f} ± {error:.2g}"
+    PETSc.Sys.Print("{:12} {:22} {:22} {}".format(name, *columns))
+
+if COMM_WORLD.rank == 0:
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.3), layout="constrained")
+    for ax, (name, sensors) in zip(axes, DESIGNS.items(), strict=True):
+        maps[name].plot(ax, vmin=0, vmax=maps["clustered"].values.max())
+        ax.plot(*np.transpose(sensors), "wo", markersize=4)
+        ax.set_title(f"posterior variance, {name}")
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/optimal_design.png", dpi=110)
+    print("picture      output/optimal_design.png")
