@@ -38,7 +38,7 @@ def posterior(C, B):
     def weigh(readings):
         result = Function(B.codomain)
         for strength, pattern in zip(seen.values, seen.functions, strict=True):
-            result += assemble(inner(readings, pattern) * dx) / (1 + strength) * pattern
+            result.dat.axpy(readings.dat.inner(pattern.dat) / (1 + strength), pattern.dat)
         return result
 
     return C - C @ B.H @ ft.CallableOperator(weigh, B.codomain, positive=True) @ B @ C

@@ -82,7 +82,17 @@ def test_cube():
     assert discrete < names["exact"]
 
 
-def test_optimal_design():
+def test_optimal_design(folder):
     names = demo("optimal_design")
     assert names["check"].value == pytest.approx(names["truth"], rel=1e-8)
+    assert names["check_gain"].value == pytest.approx(names["true_gain"], rel=1e-8)
+    assert names["check_map"].values == pytest.approx(names["true_map"], rel=1e-7)
     assert names["variances"]["spread"].value < names["variances"]["clustered"].value
+    assert names["gains"]["spread"].value > names["gains"]["clustered"].value
+    assert (folder / "output" / "optimal_design.png").exists()
+
+
+def test_local_density(folder):
+    for mean, trace in demo("local_density")["means"].values():
+        assert mean == pytest.approx(trace.value, rel=0.1)
+    assert (folder / "output" / "local_density.png").exists()

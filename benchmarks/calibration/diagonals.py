@@ -1,4 +1,4 @@
-"""Maps. Each cell is 40 seeds, and all take about 4 minutes on two cores.
+"""Maps. Each cell is 40 seeds, and all take about 3 minutes on two cores.
 
 The coverage is that of value ± 1.96 · stderr, over the nodes at which the map is not zero. The
 width is the L² norm of the standard error over that of the error.
@@ -12,11 +12,20 @@ from benchmarks.calibration import tabulate
 
 SEEDS = 40
 LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3}
-NAMES = ["wave disk", "Matérn", "real probes", "far tail", "loose solves", "filter", "posterior"]
+NAMES = [
+    "wave disk",
+    "Matérn",
+    "real probes",
+    "far tail",
+    "loose solves",
+    "filter",
+    "power",
+    "posterior",
+]
 
 
 @cache
-def problem(name):
+def problem(name, direct=False):
     import firedrake as fd
 
     import fem_trace as ft
@@ -36,51 +45,44 @@ def problem(name):
         G = ft.Resolvent(stiffness(V), -900, walls(V))
         return G @ corner @ G
     if name == "loose solves":
-        G = ft.SolutionOperator(form, walls(V), solver_parameters=LOOSE)
+        G = ft.SolutionOperator(form, walls(V), solver_parameters=None if direct else LOOSE)
         return G @ corner @ G
     if name == "filter":
         return ft.SpectralFilter(stiffness(V), 200, 60, order=4, bcs=walls(V))
+    if name == "power":
+        return ft.OperatorFunction(stiffness(V), lambda energy: energy**-1.5, walls(V))
     if name == "posterior":
         P = ft.PointEvaluation(V, [(0.3, 0.3), (0.7, 0.6)])
         return G @ G - 500 * G @ G @ P.H @ P @ G @ G
     return G @ G
 
 
-def truth(name):
-    import fem_trace as ft
-
-    if name != "loose solves":
-        return ft.diagonal(problem(name), method="exact").value
-    from unittest.mock import patch
-
-    with patch.dict(LOOSE, clear=True):
-        return ft.diagonal(problem.__wrapped__(name), method="exact").value
-
-
 def measure(name, exact, **options):
-    """The coverage, the width, and the mean relative error in L² and number of solves."""
+    """The coverage, the width, and the root mean square of the relative error in L²."""
     import firedrake as fd
 
     import fem_trace as ft
 
-    true, rows = exact.dat.data_ro, []
+    rows = []
     for seed in range(SEEDS):
         found = ft.diagonal(problem(name), seed=seed, **options)
-        wrong = fd.Function(found.value.function_space(), found.values - true)
+        wrong = fd.Function(found.value.function_space(), found.values - exact.values)
         covered = np.abs(wrong.dat.data_ro) <= 1.96 * found.standard_errors
-        sizes = (abs(fd.norm(f)) for f in (found.stderr, wrong, found.value))
-        rows.append([covered[true != 0].mean(), *sizes, found.solves])
-    stderr, error, size = np.linalg.norm(rows, axis=0)[1:4]
-    coverage, solves = np.mean(rows, axis=0)[[0, -1]]
-    return coverage, stderr / error, error / size, solves
+        rows.append([covered[exact.values != 0].mean(), fd.norm(found.stderr), fd.norm(wrong)])
+    coverage, stderr, error = np.abs(rows).T
+    width = np.linalg.norm(stderr) / np.linalg.norm(error)
+    return coverage.mean(), width, np.sqrt(np.mean(error**2)) / exact.norm
 
 
 def row(name):
-    exact = truth(name)
-    cells = [{"products": 30}, {"products": 120}, {"rtol": 0.03}]
-    return name, [measure(name, exact, **cell)[:2] for cell in cells]
+    import fem_trace as ft
+
+    exact = ft.diagonal(problem(name, direct=True), method="exact")
+    cells = [{"products": 30}, {"products": 240 if name == "Matérn" else 120}, {"rtol": 0.05}]
+    found = [measure(name, exact, **cell) for cell in cells]
+    return f"{name}, error {found[1][2]:.1e}", [cell[:2] for cell in found]
 
 
 def report():
-    heading = "coverage and width of maps for 30 and 120 products, and for adaptive stopping"
+    heading = "maps with 30 products, 120 (Matérn: 240) whose error is given, and rtol=0.05"
     tabulate(heading, [(row, name) for name in NAMES])

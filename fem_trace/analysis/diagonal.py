@@ -23,6 +23,7 @@ from fem_trace.plans.bound import Bound
 from fem_trace.plans.ends import vanishes
 from fem_trace.plans.halves import Halves
 from fem_trace.plans.kernels import Noise, Split, grouped
+from fem_trace.plans.links import Action, Integral
 from fem_trace.plans.plan import Plan
 from fem_trace.probes.plain import PlainSampler
 from fem_trace.probes.process import MeshSampler, Process, WhiteNoise
@@ -106,7 +107,7 @@ def _check(request: Request, bound: Bound, job: Job) -> None:
             "sampled with white noise. Pass the process as sketch=, or for the map of the smoothed "
             "operator take process.smooth(F)."
         )
-    if bound.promised and plan.hermitian:
+    if plan.hermitian and any(isinstance(link, Action | Integral) for link in plan.leaves()):
         whole = Bound(plan, for_trace=False)
         probes = replace(request, probes=None).samplers(Hutchinson, whole, job)[1]
         Hutchinson(Shared(whole, job.team), probes, probes, 0).apply(probes.draw(range(3)))

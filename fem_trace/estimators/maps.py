@@ -17,7 +17,7 @@ from fem_trace.estimators.diagonal import Sampled, Summed
 from fem_trace.estimators.options import Options
 
 # Neighbouring nodes err together, so errors are raised for most single maps to be covered too.
-_MARGIN = 1.15
+_MARGIN = 1.25
 
 
 def reach(confidence: float, dof: float) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
+from scipy import linalg
 
 import fem_trace as ft
 from fem_trace.spaces.scalars import COMPLEX
@@ -86,15 +87,15 @@ def test_weights_at_the_ends_stay_sharp(V, parts):
     G, K, M = parts
     x = SpatialCoordinate(V.mesh())
     nodes = Function(V).interpolate(x[0]).dat.data_ro.real
-    W, smooth = ft.Multiplication(conditional(x[0] < 0.5, 2, 0), V), ft.Multiplication(x[0], V)
+    step = conditional(x[0] < 0.5, 2, 0)
+    W, smooth = ft.Multiplication(step, V), ft.Multiplication(x[0], V)
     sides = np.where(np.isclose(nodes, 0.5), 2, 4 * (nodes < 0.5))
     found = check(W @ G @ G @ W, sides * np.diag(K @ M @ K))
     assert not found.values[nodes > 0.51].any() and not found.standard_errors[nodes > 0.51].any()
     check(smooth @ G @ G + G @ G, (1 + nodes) * np.diag(K @ M @ K))
+    kernel = K @ M @ K @ mass(V, step**2)
     fine = ft.diagonal(W @ G @ G @ W, FunctionSpace(V.mesh(), "DG", 4), method="exact")
-    assert assemble(fine.value * dx) == pytest.approx(
-        np.trace(K @ M @ K @ mass(V, W._given[0] ** 2))
-    )
+    assert assemble(fine.value * dx) == pytest.approx(np.trace(kernel))
 
 
 def test_cell_tags():
@@ -139,6 +140,17 @@ def test_filters_kernels_and_callables(V, parts):
     truth = np.diag(K @ mass(V, SpatialCoordinate(V.mesh())[0]) @ K)
     for adjoint in (None, lambda f: G(f)):
         check(G @ ft.CallableOperator(tilt, V, adjoint), truth, 1)
+
+
+def test_a_function_of_an_operator_brings_its_error():
+    V = FunctionSpace(UnitIntervalMesh(60), "CG", 1)
+    energies, states = linalg.eigh(dense(stiffness(V)).real, mass(V).real)
+    heat = ft.OperatorFunction(stiffness(V), lambda energy: np.exp(-0.01 * energy))
+    truth = states**2 @ np.exp(-0.01 * energies)
+    for options in ({"method": "exact"}, {"products": 40}):
+        found = ft.diagonal(heat, seed=0, **options)
+        assert (np.abs(found.values - truth) < 1.96 * found.standard_errors).all()
+        assert found.error < 1e-5 * found.norm
 
 
 def test_a_low_rank_is_found(V):

@@ -41,11 +41,11 @@ def test_targets():
 @pytest.mark.parametrize("options", [{"products": 30}, {"rtol": 0.25}])
 def test_coverage_with_real_probes_and_a_far_tail(options):
     V = square(10)
-    W = ft.Multiplication(conditional(SpatialCoordinate(V.mesh())[0] < 0.5, 2, 0), V)
+    step = conditional(SpatialCoordinate(V.mesh())[0] < 0.5, 2, 0)
     form = stiffness(V) + 400 * inner(TrialFunction(V), TestFunction(V)) * dx
     G, K = ft.SolutionOperator(form, walls(V)), green(form, walls(V))
-    B = ft.CallableOperator(G, V, hermitian=True) @ W
-    truth = np.diag(K @ mass(V, W._given[0] ** 2) @ K).real
+    B = ft.CallableOperator(G, V, hermitian=True) @ ft.Multiplication(step, V)
+    truth = np.diag(K @ mass(V, step**2) @ K).real
     runs = [ft.diagonal(B @ B.H, seed=seed, **options) for seed in range(12)]
     covered = [np.abs(r.values - truth) <= 1.96 * r.standard_errors for r in runs]
     assert 0.93 < np.mean(np.array(covered)[:, truth > 0]) < 0.999
