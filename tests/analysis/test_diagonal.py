@@ -212,7 +212,7 @@ def test_spaces(name):
     found = ft.diagonal(G @ G, method="exact")
     W = found.value.function_space()
     assert W.ufl_element().family().startswith(family) and W.ufl_element().degree() == degree
-    check(G @ G, at_nodes(K @ M @ K, V, W), 1)
+    check(G @ G, at_nodes(K @ M @ K, V, W), 2)  # Most of these spectra are flat.
     assert assemble(found.value * dx) == pytest.approx(np.trace(K @ M @ K @ M), rel=gap + 1e-9)
 
 
