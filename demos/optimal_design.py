@@ -36,10 +36,9 @@ def posterior(C, B):
     seen = ft.spectrum(B @ C @ B.H, B.codomain.dim())
 
     def weigh(readings):
-        result = Function(B.codomain)
-        for strength, pattern in zip(seen.values, seen.functions, strict=True):
-            result.dat.axpy(readings.dat.inner(pattern.dat) / (1 + strength), pattern.dat)
-        return result
+        given = readings.dat.data_ro  # All of them are on the first rank.
+        pairs = zip(seen.values, (f.dat.data_ro for f in seen.functions), strict=True)
+        return Function(B.codomain, sum(np.vdot(f, given) / (1 + s) * f for s, f in pairs))
 
     return C - C @ B.H @ ft.CallableOperator(weigh, B.codomain, positive=True) @ B @ C
 
