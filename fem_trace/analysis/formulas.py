@@ -76,7 +76,7 @@ def exact_formula(bound: Bound, options: Options, job: Job) -> Formula | None:
             asked = options.tolerance(number * value) / number / 3
             alone = len(cycles) + len(terms) + len(cuts) == 1
             precise = options.method == "exact" or bound.plan.unknowns <= CHEAP
-            own = (1e-5 if not precise else EXACT_RTOL) if alone else 1e-9
+            own = (EXACT_RTOL if precise else 1e-5) if alone else 1e-9
             return min(asked or np.inf, own * abs(value))
 
         return trace_of_function(link, aim, job)
@@ -124,9 +124,8 @@ def _cycles(chain: Chain) -> list[tuple[complex, CycleTrace]] | None:
 
 def _has_formula(link: Rational) -> bool:
     """A function of a form knows what a null space adds to a determinant."""
-    return (may_factorize if isinstance(link, Approximant) else has_determinant)(
-        link.origin.pencil()
-    )
+    pencil = link.origin.pencil()
+    return may_factorize(pencil) if isinstance(link, Approximant) else has_determinant(pencil)
 
 
 def _alone(chain: Chain) -> Rational | None:

@@ -269,3 +269,16 @@ def test_ranks_and_groups_give_the_serial_traces(shared_path):
             for estimate, truth in zip(found, truths, strict=True):
                 assert abs(estimate.value - truth.value) < 3 * (estimate.error + truth.error)
                 assert estimate.error < 0.3 * truth.value
+
+
+@pytest.mark.parallel(3)
+def test_a_rank_without_cells_and_errors_on_every_rank():
+    V, values = square(1), eigenpairs(stiffness(square(1, comm=COMM_SELF)))[0]
+    H = ft.OperatorFunction(stiffness(V), heat)
+    assert_covers(ft.trace(H), heat(values).sum(), 1e-6)
+    for options in ({}, {"products": 8}):
+        assert_covers(
+            ft.trace(H, function=np.log1p, seed=0, **options), np.log1p(heat(values)).sum()
+        )
+    with pytest.raises(ft.TraceError, match="sharp step"):
+        ft.OperatorFunction(stiffness(V), lambda x: x < 30)

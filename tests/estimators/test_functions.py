@@ -1,5 +1,7 @@
 """tr f(F) and rational approximations, on spectra that are given."""
 
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -64,6 +66,29 @@ def test_memory_is_bounded_and_a_quadrature_that_cannot_go_deeper_says_so():
     assert monitor.columns <= 20 + 128
 
 
+def test_an_f_that_raises_outside_its_domain():
+    values = CASES["log1p, indefinite"][1]
+    for f, own in ((math.log1p, values), (math.sqrt, values**4)):
+        found = function_estimate(np.vectorize(f), own, products=80)
+        assert holds(found, sum(map(f, own))) and found.error < 0.2 * found.value
+
+
+def test_a_stored_state_refuses_a_step_that_has_passed_an_eigenvalue():
+    class Keeper(Monitor):
+        state = None
+
+        def save(self, state):
+            self.state = state
+
+        def load(self, tall=()):
+            return self.state
+
+    monitor, values = Keeper(), 0.5 ** np.arange(500)
+    function_estimate(lambda x: x > 0.24999, values, monitor=monitor, products=60)
+    with pytest.raises(InputError, match="function differs"):
+        function_estimate(lambda x: x > 0.25001, values, monitor=monitor, products=90)
+
+
 def test_only_operator_monotone_functions_are_bracketed():
     good = [np.log1p, np.sqrt, lambda x: x / (1 + x), lambda x: x * np.log(x), lambda x: -(x**1.5)]
     bumpy = [lambda x: np.log1p(x) + np.exp(-((100 * (x - 3)) ** 2)), lambda x: np.minimum(x, 1)]
@@ -85,7 +110,7 @@ SMOOTH = {
     "double pole": (lambda x: x**-2, SPECTRUM),
     "constant": (lambda x: 1, SPECTRUM),
     "complex": (lambda x: np.exp(-(0.01 + 0.02j) * x), SPECTRUM),
-    "hidden bump": (lambda x: 1 / x + np.exp(-(((x - 777) / 0.05) ** 2)) / 1e4, SPECTRUM),
+    "hidden bump": (lambda x: 1 / x + np.exp(-(((x - 777) / 0.002) ** 2)) / 1e4, SPECTRUM),
     "Fermi": (lambda x: 1 / (1 + np.exp(x + 20)), Extent(-300, 1e7)),
     "root": (np.sqrt, Extent(9, 1e6, zero=True)),
     "pseudo-inverse": (lambda x: 1 / x, Extent(9, 1e6, hidden=1)),
@@ -98,7 +123,7 @@ def test_an_approximation_holds_between_its_points(name):
     f, extent = Function(SMOOTH[name][0], "f"), SMOOTH[name][1]
     r, rng = approximate(f, extent, 1e-10), np.random.default_rng(0)
     x = np.r_[extent.low + (extent.high - extent.low) * rng.random(9999) ** 8, [0] * extent.zero]
-    x = np.r_[x, rng.normal(777, 0.1, 999).clip(extent.low, extent.high)]
+    x = np.r_[x, rng.normal(777, 0.004, 999).clip(extent.low, extent.high)]
     assert np.abs(r(x) - f(x)).max() <= r.error <= 1e-10 * r.size
     assert r.gain(extent) < 1e4 * r.size and len(r.poles) < 25
 
