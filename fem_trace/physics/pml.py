@@ -153,7 +153,7 @@ class Layer:
         multiplies its initial curvature.
         """
         curvature = start * min(_START, self.strength / (2 * omega * self.thickness))
-        wanted = self.strength / (3 * max(slowest, 1e-12 * omega) * self.thickness)
+        wanted = self.strength / (3 * slowest * self.thickness)
         growth = _growth(curvature, wanted)
         scale = 2 * curvature / growth**2 * (1 + 1j if self.wave else 1)
         return replace(self, growth=growth, scale=scale)

@@ -61,6 +61,8 @@ class Surroundings:
         self._pml, self._omega, self._cells, self._degree = pml, omega, cells, problem.order
         self._periods, self._bloch, self._vector = periods, bloch, problem.vector
         self._extent = extent = cells.extent(np.ones(len(walls), bool))
+        # Right at grazing a layer is made for this mode. One long enough would be singular.
+        self._least = omega * (5e-2 if problem.vector else 1e-4)
         self._feels_near = power and problem.vector
         self.plain = layers_of(pml, extent, wave)
         slack = 1e-9 * (extent[1] - extent[0])[:, None]
@@ -162,7 +164,8 @@ class Surroundings:
         return self.echo(layers) * near
 
     def _slowest(self, layer: Layer) -> float:
-        return min(item.slowest for item in self._modes[layer.axis, layer.sign])
+        slowest = min(modes.slowest for modes in self._modes[layer.axis, layer.sign])
+        return slowest if slowest > self._least / 10 else self._least
 
     def _lengthened(self, layer: Layer, start: float = 1.0, more: float = 1.0) -> Layer:
         if self._is_steep(layer):  # Locking grows with the stretch, so it stops at exp(−10).
@@ -181,7 +184,8 @@ class Surroundings:
             if delayed and self._may_delay(layer):
                 return layer.delayed(self._slowest(layer))
             longer, leak = self._lengthened(layer), self._leak(layer)
-            leaks = leak > allowed and self._leak(longer) < leak / 2
+            grazing = self._slowest(layer) == self._least
+            leaks = leak > allowed and (grazing or self._leak(longer) < leak / 2)
             return longer if leaks or (gentle and self._is_steep(layer)) else layer
 
         if (gentle, delayed) not in self._chosen:

@@ -1,5 +1,7 @@
 """The emitted power, against Kirchhoff's law and the fields of dipoles."""
 
+import runpy
+import sys
 from functools import cache
 
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_trace as ft
+from fem_trace.physics.periods import lattice
 from fem_trace.physics.review import Review
 from fem_trace.spaces.scalars import COMPLEX, Pair
 from tests.physics import kirchhoff
@@ -100,6 +103,13 @@ def test_slab_at_each_bloch_number(family):
 def test_a_grazing_order_that_the_bloch_number_makes(k):
     found = power(stack("CG"), 5, permittivity={1: 4 + 0.3j}, pml=PERIOD, bloch=k)
     assert found == pytest.approx(kirchhoff.film(5, 4 + 0.3j, k + ORDERS, False).sum(), rel=2e-3)
+
+
+@FAMILIES
+def test_an_order_right_at_grazing_is_told(family):
+    with pytest.warns(ft.TraceWarning, match="hardly decays"):
+        found = power(stack(family), 3, permittivity={1: 4 + 0.3j}, pml=PERIOD, bloch=3, atol=1e-4)
+    assert abs(found) < 0.1 * kirchhoff.film(3, 4 + 0.3j, [2.9], family != "CG").sum()
 
 
 @pytest.mark.parallel([1, 2, 3])
@@ -194,6 +204,32 @@ def test_a_slab_in_3d():
     exact = sum(kirchhoff.film(3, 4 + 0.3j, [1.5], vector)[0] for vector in (False, True))
     found = power(V, 3, **problem, bloch=(0.9, 1.2, 0), through="+z", rtol=None, products=10)
     assert found == pytest.approx(exact, rel=3e-3)
+
+
+def test_the_lattice_of_a_sheared_mesh():
+    mesh = PeriodicUnitSquareMesh(3, 3)
+    mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ [[1, 0], [0.25, 2]]
+    assert abs(lattice(mesh)) == pytest.approx(np.array([[1, 0], [0.25, 2]]))
+
+
+def test_the_field_of_a_bloch_wave():
+    """A plane wave of current has the field iωb / (k² − ω²ε)."""
+    V = FunctionSpace(PeriodicUnitSquareMesh(3, 3), "CG", 2)
+    A = ft.field_operator(V, 2, permittivity=1, pml=None, bloch=Constant((1, 2)))
+    one = Function(V).assign(1)
+    assert np.allclose((A.H @ A)(one).dat.data_ro, 4)
+
+
+def test_demos(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo", "--small"])
+    means = runpy.run_path(str(ROOT / "demos/brillouin_zone.py"))["means"]
+    numbers = 3 * (np.arange(400) + 0.5) / 400
+    exact = kirchhoff.film(3, 8 + 0.3j, numbers, False).sum() / 400 * 3 * 0.8 / np.pi
+    assert means["flat film"] == pytest.approx(exact, rel=1e-2)
+    found = runpy.run_path(str(ROOT / "demos/led.py"))["efficiencies"]
+    assert 0 < 1.5 * found["flat"][-1].value < found["textured"][-1].value < 1
+    assert len(list(tmp_path.glob("output/*.png"))) == 2
 
 
 def test_a_form_of_your_own_with_the_stretch():
