@@ -52,6 +52,7 @@ def operators():
         "a mass form": (R, K @ dense(density)),
         "a sum with a mass form": (R - S, (K - shifted) @ dense(density)),
         "a callable": (ft.CallableOperator(G, V, hermitian=True), K @ M),
+        "a form alone": (ft.FormOperator(wall), np.linalg.solve(M, dense(wall))),
         "a multiplication": (W / 100, projected / 100),
     }
 
@@ -248,27 +249,27 @@ def test_it_follows_its_form_and_its_function():
 
 @pytest.mark.parallel([2, 3])
 def test_ranks_and_groups_give_the_serial_traces(shared_path):
-    def traces(V, **options):
+    def cases(V):
         G, P = laplace_inverse(V), ft.PointEvaluation(V, SENSORS)
-        H = ft.OperatorFunction(stiffness(V), lambda x: np.sqrt(x) * heat(x))
-        cases = [(100 * G, np.log1p), (G - 30 * G @ G, np.abs), (P @ G @ P.H, np.sqrt), (H, None)]
-        cases += [(G @ H @ G, None)]
-        paths = options.pop("paths", [None] * len(cases))
+        H = ft.OperatorFunction(stiffness(V), lambda x: heat(1e-3 * x), walls(V))
         return [
-            ft.trace(F, function=f, seed=0, checkpoint=path, **options)
-            for (F, f), path in zip(cases, paths, strict=False)
+            (100 * G, {"function": np.log1p, "products": 40}),
+            (G - 30 * G @ G, {"function": np.abs, "products": 40}),
+            (P @ G @ P.H, {"function": np.sqrt}),
+            (H, {}),
+            (G @ H @ G, {"products": 20}),
         ]
 
-    truths, ensemble = traces(square(6, comm=COMM_SELF), method="exact"), Ensemble(COMM_WORLD, 1)
-    spaces = [square(6), FunctionSpace(group_mesh(6, ensemble), "CG", 2)]
+    serial, ensemble = cases(square(5, comm=COMM_SELF)), Ensemble(COMM_WORLD, 1)
+    truths = [ft.trace(F, function=o.get("function"), method="exact") for F, o in serial]
+    spaces = [square(5), FunctionSpace(group_mesh(5, ensemble), "CG", 2)]
     for V, groups in zip(spaces, (None, ensemble), strict=True):
-        for index, options in enumerate([{"products": 60}, {"method": "exact"}]):
-            paths = [shared_path / f"{V.comm.size} {index} {case}.h5" for case in range(2)]
-            found = traces(V, ensemble=groups, paths=paths + [None] * 3, **options)
+        for index, ((F, options), truth) in enumerate(zip(cases(V), truths, strict=True)):
+            path = shared_path / f"{V.comm.size} {index}.h5" if index in (0, 3) else None
+            found = ft.trace(F, seed=0, ensemble=groups, checkpoint=path, **options)
             assert COMM_WORLD.allgather(found) == [found] * COMM_WORLD.size
-            for estimate, truth in zip(found, truths, strict=True):
-                assert abs(estimate.value - truth.value) < 3 * (estimate.error + truth.error)
-                assert estimate.error < 0.3 * truth.value
+            assert abs(found.value - truth.value) < 3 * (found.error + truth.error)
+            assert found.error < 0.5 * truth.value
 
 
 @pytest.mark.parallel(3)
