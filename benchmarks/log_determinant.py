@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 from firedrake import *
+from primate.operators import MatrixFunction
 from scipy.sparse.linalg import aslinearoperator
 
 import fem_trace as ft
@@ -33,8 +34,6 @@ def hessian():
 
 def by_primate(matrix, values, vectors):
     """The steps, and the products with which a 95 % interval is within the tolerance."""
-    # Last, because MUMPS has been seen to solve many times more slowly once this is loaded.
-    from primate.operators import MatrixFunction
 
     def forms_of(probes, steps):
         """One object would carry a probe's basis into the next one's reorthogonalization."""
@@ -58,9 +57,9 @@ if __name__ == "__main__":
     values, vectors = np.linalg.eigh(matrix)
     truth = np.log1p(values).sum()
     print(f"{len(values)} unknowns, {np.sum(values > 1)} eigenvalues above 1, log det {truth:.4f}")
-    start = time.perf_counter()
+    start = time.process_time()
     found = [ft.trace(F, function=np.log1p, rtol=RTOL, seed=seed) for seed in range(SEEDS)]
-    seconds, ours = (time.perf_counter() - start) / SEEDS, np.mean([e.products for e in found])
+    seconds, ours = (time.process_time() - start) / SEEDS, np.mean([e.products for e in found])
     worst = max(abs(e.value / truth - 1) for e in found)
     print(f"fem_trace: {ours:.0f} products, {seconds:.2f} s, worst error of {SEEDS} {worst:.1e}")
     theirs = by_primate(matrix, values, vectors)

@@ -144,7 +144,9 @@ def _resolved(f: Function, extent: Extent) -> tuple[Array, Array]:
                 f"f cannot be approximated on the spectrum, which lies in {extent}: it oscillates "
                 "too often. Multiply it by a window that damps the large eigenvalues."
             )
-        if not len(steep := np.flatnonzero(changes > size / 20)):
+        slopes = np.pad(changes / np.diff(x), 1, "edge")
+        alone = slopes[1:-1] > 30 * np.maximum(slopes[:-2], slopes[2:])  # It may be a small step.
+        if not len(steep := np.flatnonzero(changes > np.where(alone, 10 * LOOSEST, 0.05) * size)):
             return x, values
         left, widths = x[steep], np.diff(x)[steep]
         if (narrow := widths < 1e-12 * np.abs(left) + 1e-18 * (extent.high - extent.low)).any():

@@ -141,7 +141,7 @@ def test_a_fermi_function_is_met_at_any_place_and_width(mu, power):
     ("f", "message"),
     [
         (lambda x: x < 500, "sharp step.* at 500.*expit"),
-        (lambda x: 1 / x + (x < 500) / 1e4, "near 500.*expit"),
+        (lambda x: 1 / x + (x < 500) / 1e4, "sharp step.* at 500"),
         (lambda x: 1 / (x - 500), "not finite"),
         (lambda x: np.log(x - 30), "not finite"),
         (np.cos, "oscillates"),
