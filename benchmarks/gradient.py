@@ -64,11 +64,12 @@ def loop():
     V = FunctionSpace(UnitSquareMesh(16, 16), "CG", 2)
     u, v, k = TrialFunction(V), TestFunction(V), Function(V).assign(1)
     G = ft.SolutionOperator((k * inner(grad(u), grad(v)) + inner(u, v)) * dx)
+    F = G @ ft.Multiplication(k, V) @ G
     events = {"orderings": "MatCholFctrSym", "factorizations": "MatCholFctrNum"}
     for step in range(1, STEPS + 1):
         k.dat.data[:] *= 1.001
-        ft.gradient(G @ ft.Multiplication(k, V) @ G, k, products=12, seed=0)
-        if step in (STEPS // 10, STEPS):
+        ft.gradient(F, k, products=12, seed=0)
+        if step in (STEPS // 5, STEPS):
             counts = [f"{PETSc.Log.Event(e).getPerfInfo()['count']} {n}" for n, e in events.items()]
             memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
             PETSc.Sys.Print(f"step {step}: {', '.join(counts)}, {memory:.1f} MiB")

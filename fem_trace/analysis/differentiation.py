@@ -100,7 +100,7 @@ class Differentiation:
     def _cuts(self) -> list[Cut]:
         """The shortest sums that hold all of the derivative."""
         cuts = [cut for chain in self.bound.plan.chains for cut in for_summing(chain)]
-        whole = [Cut(self.bound.space.dim, lambda: self.bound)]
+        whole = [_as_cut(self.bound)]
         if sum(cut.size for cut in cuts) > min(whole[0].size - 1, MAX_UNKNOWNS):
             return min(whole, cuts, key=lambda cuts: sum(cut.size for cut in cuts))
         cuts = [self._widened(cut) for cut in cuts]
@@ -111,7 +111,7 @@ class Differentiation:
         assert bound is not None
         if self.parameters and outgrows(bound, self.terms):
             bound = Bound(bound.plan, on=L2.plain(bound.V))
-        return Cut(bound.space.dim, lambda: bound)
+        return _as_cut(bound)
 
     @property
     def _size(self) -> int:
@@ -151,3 +151,7 @@ class Differentiation:
             for norm, floor in zip(norms, floors, strict=True)
         ]
         return Derivatives(sampled or trace, found, values)
+
+
+def _as_cut(bound: Bound) -> Cut:
+    return Cut(bound.space.dim, lambda: bound)

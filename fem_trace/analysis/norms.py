@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.exchange import summed
-from fem_trace.solvers.solver import auxiliary_solver, mass_solver
+from fem_trace.solvers.solver import Solver, auxiliary_solver, mass_solver
 from fem_trace.spaces.blocks import values_of
 from fem_trace.spaces.controls import Parameter
 from fem_trace.spaces.l2 import bounding_box, cached, is_points
@@ -25,21 +26,24 @@ def representers(parameter: Parameter, loads: Array) -> Array:
     V, name = parameter.space, norm_name(parameter)
     if V is None or name == "Euclidean":
         return loads
-    u, v, mesh = fd.TrialFunction(V), fd.TestFunction(V), V.mesh()
     if name == "H¹":
-
-        def solver() -> object:
-            diameter = fd.Constant(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
-            integrand = fd.inner(fd.grad(u), fd.grad(v)) + fd.inner(u, v) / diameter**2
-            return auxiliary_solver(integrand * ONE.measure(mesh, ONE.degree(V)), V, "gamg")
-
-        return cached(V, "shape norm", (), solver).solve(loads)  # type: ignore[attr-defined]
+        return cached(V, "shape norm", (), lambda: _shape_solver(V)).solve(loads)
     if "Quadrature" in V.ufl_element().family() or V.finat_element.space_dimension() == 1:
-        volumes = fd.inner(fd.Function(V).assign(1), v) * fd.dx
-        return (
-            loads / cached(V, "volumes", (), lambda: values_of(fd.assemble(volumes)).real)[:, None]
-        )
+        return loads / cached(V, "volumes", (), lambda: _volumes(V))[:, None]
     return mass_solver(V).solve(loads)
+
+
+def _shape_solver(V: WithGeometry) -> Solver:
+    u, v, mesh = fd.TrialFunction(V), fd.TestFunction(V), V.mesh()
+    diameter = fd.Constant(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
+    integrand = fd.inner(fd.grad(u), fd.grad(v)) + fd.inner(u, v) / diameter**2
+    return auxiliary_solver(integrand * ONE.measure(mesh, ONE.degree(V)), V, "gamg")
+
+
+def _volumes(V: WithGeometry) -> Array:
+    """The mass matrix, where it is diagonal."""
+    form = fd.inner(fd.Function(V).assign(1), fd.TestFunction(V)) * fd.dx
+    return values_of(fd.assemble(form)).real
 
 
 def squared_norms(parameter: Parameter, loads: Array) -> Array:

@@ -49,7 +49,9 @@ class Remembered:
             columns = [self._kept[index].array[:, 0] for index in indices]
             return self._kept[indices[0]].with_array(np.array(columns).T)
         block = self.sampler.draw(indices)
-        if self._memory.takes(block.space.sum(np.array([block.array.nbytes]))[0]):
+        # Drawing is collective, so all ranks of all groups keep the same draws.
+        size = block.space.sum(np.array([block.array.nbytes]))[0]
+        if not block.space.sum(np.array([int(not self._memory.takes(size))]))[0]:
             self._kept |= {index: block[at : at + 1] for at, index in enumerate(indices)}
         return block
 

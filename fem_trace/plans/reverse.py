@@ -131,32 +131,33 @@ class Reverse:
     @_through.register
     def _rational(self, link: Rational, fields: Fields) -> tuple[Fields, Back]:
         (load, from_load), fractions = self._load(fields), link.fractions()
-        # On real blocks, the term of a pole's mirror image is the conjugate of its own.
-        halved = len(fractions) > 1 and link.real and np.isrealobj(load)
-        own = [term for term in fractions if not (halved and term.adjoint)]
-        states = [self._solve(term.solver, load, term.adjoint) for term in own]
-        doubled = [Fraction(r * (1 + bool(s.z.imag)), s, h) for r, s, h in own] if halved else own
-        result = sum(term.residue * state for term, state in zip(doubled, states, strict=True))
+        states, result = self._inverses(link, fractions, load, False)
 
         def back(cotangents: Cotangents, factor: complex) -> Cotangents:
-            cotangent, terms, known = cotangents[ONE], doubled, states
-            if not (real := halved and np.isrealobj(cotangent)) and halved:
-                terms, solutions = (
-                    fractions,
-                    {t.solver: u for t, u in zip(own, states, strict=True)},
-                )
-                known = [solutions[s].conj() if h else solutions[s] for _, s, h in fractions]
-            total = 0.0
-            for (residue, solver, adjoint), state in zip(terms, known, strict=True):
-                dual = self._solve(solver, cotangent, not adjoint)
-                share = residue * (factor.real if real else factor)
-                sides = (cotangent, dual), (load, state)
+            duals, total = self._inverses(link, fractions, cotangents[ONE], True)
+            for term, dual, state in zip(fractions, duals, states, strict=True):
+                share, solver, adjoint = term = term._replace(residue=factor * term.residue)
+                sides = (cotangents[ONE], dual), (load, state)
                 add_inverse(self._terms, self._solve, solver, adjoint, *sides, share)
-                self._add_pole(link, Fraction(share, solver, adjoint), dual, state)
-                total = total + np.conj(residue) * dual
-            return from_load(np.real(total) if real else np.asarray(total), factor)
+                self._add_pole(link, term, dual, state)
+            return from_load(total, factor)
 
-        return Fields.of(link.codomain, np.real(result) if halved else np.asarray(result)), back
+        return Fields.of(link.codomain, result), back
+
+    def _inverses(
+        self, link: Rational, fractions: list[Fraction], load: Array, back: bool
+    ) -> tuple[list[Array], Array]:
+        """The solution for each fraction and their sum, or on the way `back` those of adjoints."""
+        real, solutions, terms = link.real and np.isrealobj(load), list[Array](), []
+        for index, (residue, solver, adjoint) in enumerate(fractions):
+            if real and index and solver is fractions[index - 1].solver:
+                solutions.append(solutions[-1].conj())  # That of a pole's mirror image.
+            else:
+                solutions.append(self._solve(solver, load, adjoint != back))
+            number = np.conj(residue) if back else residue
+            terms.append(solutions[-1] if number == 1 else number * solutions[-1])
+        total = reduce(np.add, terms) if terms else np.zeros_like(load)
+        return solutions, total.real if real else total
 
     def _add_pole(self, link: Rational, term: Fraction, dual: Array, state: Array) -> None:
         """(A − zM)⁻¹ changes by its product with M and itself, times the change of z."""

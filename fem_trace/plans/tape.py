@@ -25,7 +25,7 @@ from fem_trace.spaces.blocks import set_values, values_of
 from fem_trace.spaces.contraction import Contraction, Total
 from fem_trace.spaces.controls import Control, Parameter, parameters_of, to_cofunction
 from fem_trace.spaces.l2 import is_points, mesh_of
-from fem_trace.spaces.scalars import COMPLEX
+from fem_trace.spaces.scalars import COMPLEX, Datum
 from fem_trace.spaces.watch import data_in, holding
 
 
@@ -117,6 +117,8 @@ def _inputs(plan: Plan) -> list[Any]:
     ]
     seen, data = {id(mesh.coordinates.dat) for mesh in meshes}, []
     for item in sorted(data_in([*plan.sources, *named]), key=_wholeness):
+        if isinstance(item, Datum):
+            continue
         if isinstance(item.dat, op2.DatView):
             if id(Parameter(item).storage) not in seen:
                 remedy = "Write f[i] for f.sub(i) in the form."

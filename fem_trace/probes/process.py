@@ -302,12 +302,14 @@ class MeshSampler:
             return self._team.columns(share, len(indices))
 
     @cached_property
-    def add_change(self) -> Change:
-        if self._smoothing.change:
-            return self._smoothing.change(self._weight, self._rule)
+    def _change(self) -> Change | None:
+        return self._smoothing.change(self._weight, self._rule) if self._smoothing.change else None
 
-        def add(terms: Contraction, left: Array, noise: Array, factor: float, flip: bool) -> None:
-            # The noise at a point goes as one over the root of the volume that it stands for.
-            terms.form(self._form, *ordered(left, noise, flip), factor, flip, density=0.5)
-
-        return add
+    def add_change(
+        self, terms: Contraction, cotangent: Array, noise: Array, factor: float, adjoint: bool
+    ) -> None:
+        """Add that of cotangentᴴ · loads at a fixed noise, or of its `adjoint`."""
+        if self._change:
+            self._change(terms, cotangent, noise, factor, adjoint)
+        else:  # The noise at a point goes as one over the root of the volume that it stands for.
+            terms.form(self._form, *ordered(cotangent, noise, adjoint), factor, adjoint, 0.5)

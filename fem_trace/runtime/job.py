@@ -6,6 +6,7 @@ import copy
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -23,6 +24,7 @@ from fem_trace.core.quasimatrix import Array, blocks
 from fem_trace.core.storage import PathLike
 from fem_trace.runtime.checkpoint import Checkpoint, Saved, as_array, from_array
 from fem_trace.runtime.events import event
+from fem_trace.runtime.garbage import clean_up
 from fem_trace.runtime.parallel import alike
 from fem_trace.runtime.saving import Saver, Terminated
 from fem_trace.runtime.seeds import agreed_seed
@@ -149,7 +151,7 @@ def start_job(
     """Check the options that `trace` and its relatives share, and set up what they ask for."""
     if not isinstance(progress, bool | None):
         raise InputTypeError(f"progress must be True, False or None, not {progress!r}.")
-    team, signals = Team(comm, ensemble), list[int]()
+    team, signals, start = Team(comm, ensemble), list[int](), time.monotonic()
     if team.world.size == MPI.COMM_WORLD.size > 1:
         _guard_exit()
     with ExitStack() as stack:
@@ -176,7 +178,7 @@ def start_job(
         job.flush()
     if file:
         team.world.barrier()  # Any rank may now start a run on the same path.
-    PETSc.garbage_cleanup(comm)
+    clean_up(comm, time.monotonic() - start)
 
 
 class _Bar(tqdm):

@@ -139,7 +139,10 @@ def test_a_weight_of_zero_has_a_derivative():
         sampled, truth = (ft.gradient(F, p.w, products=n, seed=0) for n in (8, 999))
         assert l2_distance(sampled, truth) < 2 * sampled.error
     assert_consistent(p.F, p.w, products=5)
-    assert ft.gradient(Constant(0.0) * p.G + p.c * p.G, p.c, products=99).value > 0
+    zero, truth = Constant(0.0), ft.trace(p.G, method="exact").value
+    for method in ("xnystrace", "xtrace", "conthutch++"):
+        found = ft.gradient(zero * p.G, zero, products=30, seed=0, method=method)
+        assert abs(found.value - truth) < 2 * found.error < 4 * truth
 
 
 def test_a_low_rank_is_exact():
@@ -163,6 +166,9 @@ def test_symmetries_that_the_control_breaks():
     assert_exact(F, drift)
     sampled, truth = (ft.gradient(F, drift, products=n, seed=0) for n in (30, 999))
     assert np.linalg.norm(sampled.value - truth.value) < 2 * sampled.error < 1e-3 * truth.norm
+    curl = phase * (inner(p.u.dx(0), p.v) - inner(p.u, p.v.dx(0))) * dx
+    window = ft.SpectralFilter((p.a, curl), 20, 6, 2, p.bcs)
+    assert_exact(window @ ft.Resolvent(p.a, (0, 5), p.bcs) @ p.W, phase)
     if COMPLEX:
         turn, R = ft.Multiplication(exp(1j * phase * p.x[0]), p.V), ft.Resolvent(p.a, 5j, p.bcs)
         assert_exact(R.H @ turn.H @ p.G @ turn @ R @ p.W, phase)
