@@ -1,4 +1,4 @@
-"""tr f(F), and f(L) in a chain. Each cell is 100 seeds, and all take 5 minutes on two cores."""
+"""tr f(F), and f(L) in a chain. Each cell is 100 seeds, and all take 7 minutes on two cores."""
 
 import numpy as np
 
