@@ -28,7 +28,7 @@ _ABRUPT = (
 _CURVED = (classes.MathFunction, classes.BesselFunction, classes.Power, *_ABRUPT)
 
 
-class Parameter:
+class Swept:
     """A checked parameter and its values.
 
     Attributes

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_trace.analysis.effort import Effort, tightened
-from fem_trace.analysis.parameter import Parameter
+from fem_trace.analysis.parameter import Swept
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep_result import Sweep, label
 from fem_trace.analysis.witnesses import depends_on, model_of, witnesses
@@ -64,7 +64,7 @@ def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any
     """
     V = require_square(F, "A sweep").V
     request, surroundings = Request.parse(options, function=True)
-    varied = Parameter(parameter, values)
+    varied = Swept(parameter, values)
     with varied.borrowed(), start_job(V.comm, "sweep", *surroundings) as job:
         request.warn_if_unresolved(V)
         before = MatrixBackend.factorizations
@@ -105,13 +105,13 @@ class _Run:
         What is computed, by the index of the value.
     """
 
-    def __init__(self, F: Operator, varied: Parameter, request: Request, job: Job) -> None:
+    def __init__(self, F: Operator, varied: Swept, request: Request, job: Job) -> None:
         self._F, self._varied, self._request, self._job = F, varied, request, job
         self._store = job.part("values")
         varied.take(0)
         with unchecked():
             bound = request.bind(F, job)
-        opaque = any(link.opaque for link in bound.plan.leaves())
+        opaque = request.function or any(link.opaque for link in bound.plan.leaves())
         if not opaque and not depends_on(bound.plan, varied.constant):
             raise InputError(
                 "F does not depend on the parameter. Build F with that very Constant, and not with "
@@ -122,7 +122,7 @@ class _Run:
         options = request.options
         plain = options.adaptive and options.method != "exact" and not request.smooth
         worthwhile = varied.places is not None and len(varied.values) > 2 * LEAST_NODES
-        shares = plain and worthwhile and not opaque and request.function is None
+        shares = plain and worthwhile and not opaque
         self._known = varied.curves(bound.plan.sources) if shares else None
         self.points: dict[int, _Point] = {}
         self._effort: Effort | None = None
