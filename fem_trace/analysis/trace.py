@@ -71,7 +71,7 @@ def trace(
     checkpoint : path, optional
         An HDF5 file that is saved after every block, and from which the same call resumes.
     progress : bool, optional
-        Whether to show a progress bar. By default a long run on a terminal does.
+        Whether to show a progress bar. By default a long run does, on a terminal or in a notebook.
 
     Returns
     -------

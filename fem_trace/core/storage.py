@@ -92,6 +92,12 @@ class Result:
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "versions": dict(versions())}
         return header | encode(self)
 
+    def _repr_mimebundle_(self, **wanted: Any) -> dict[str, str]:
+        """In a notebook it shows as it prints, without the middle of a long table."""
+        lines = str(self).splitlines()
+        lines = [*lines[:12], "…", *lines[-10:]] if len(lines) > 30 else lines
+        return {"text/plain": "\n".join(lines)}
+
 
 def set_fields(result: Result, **values: Any) -> None:
     """Set fields of a frozen result as it is built."""

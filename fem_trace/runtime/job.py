@@ -168,7 +168,8 @@ def start_job(
                 raise file.refuse(f"is for another seed: {file.seed}, not {seed}")
             file.seed = seed
         bar = None
-        if team.world.rank == 0 and (sys.stderr.isatty() if progress is None else progress):
+        watched = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+        if team.world.rank == 0 and (watched if progress is None else progress):
             bar = stack.enter_context(
                 _Bar(delay=0 if progress else 2, leave=bool(progress), miniters=0)
             )
