@@ -12,7 +12,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 
-.PHONY: demo env test lint figures bench bench-all
+.PHONY: demo env test lint docs gallery figures bench bench-all
 .NOTPARALLEL:
 
 demo: env
@@ -35,6 +35,15 @@ lint: env
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
+docs: env
+	$(VENV)/bin/sphinx-build -q -E -W --keep-going docs build/docs
+	@echo "Open build/docs/index.html"
+
+gallery: env
+	for picture in $$(sed -n 's|.*(figures/\(.*\)\.png)|\1|p' docs/gallery.md); do \
+	  $(PYTHON_IN_VENV) demos/$$picture.py && cp output/$$picture.png docs/figures || exit 1; \
+	done
+
 figures: env
 	for script in demos/paper/[a-z]*.py; do $(PYTHON_IN_VENV) $$script || exit 1; done
 
@@ -42,6 +51,6 @@ bench: env
 	$(PYTHON_IN_VENV) -m benchmarks.speed
 
 bench-all: bench
-	for name in "tolerance large" product accuracy scale dos multilevel parallel cube calibration; do \
+	for name in "tolerance large" product accuracy scale dos multilevel parallel cube sweep sphere gradient calibration; do \
 	  $(PYTHON_IN_VENV) -m benchmarks.$$name || exit 1; \
 	done

@@ -5,11 +5,12 @@ import runpy
 import shlex
 import sys
 
+import numpy as np
 import pytest
 
 import fem_trace as ft
 from fem_trace.cli.main import main
-from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, python, squared
+from tests.truth import ROOT, assert_covers, python, squared
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,11 +34,13 @@ def run_page(page, folder):
     return runpy.run_path(str(script))
 
 
-def test_readme(folder):
-    names = run_page(PAGES[0], folder)
-    assert names["estimate"].value == pytest.approx(LAPLACIAN_SQUARED, rel=3e-3)
-    assert abs(names["study"].extrapolated - LAPLACIAN_SQUARED) < names["study"].error
-    assert (folder / "study.png").exists()
+def test_readme(folder, capsys):
+    run_page(PAGES[0], folder)
+    printed = re.findall(r"(\S+) ± (\S+)", capsys.readouterr().out)
+    shown = re.findall(r"(\S+) ± (\S+)", PAGES[0].read_text())[:2]
+    for (value, error), (theirs, their_error) in np.array([printed, shown], float).swapaxes(0, 1):
+        assert abs(value - theirs) < 2 * (error + their_error)
+    assert (folder / "variance.png").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,5 +1,6 @@
 import ast
 import inspect
+import re
 import sys
 
 import pytest
@@ -59,6 +60,13 @@ def test_docstrings_name_every_parameter(name):
         assert member.__doc__
         if not (inspect.isclass(member) and issubclass(member, Exception)):
             assert all(word in member.__doc__ for word in inspect.signature(member).parameters)
+
+
+def test_the_reference_has_every_name():
+    listed = re.findall(
+        r"^\.\. auto\w+:: (?:[\w.]+\.)?(\w+)", (ROOT / "docs/reference.md").read_text(), re.M
+    )
+    assert set(ft.__all__) <= set(listed)
 
 
 def test_only_what_needs_a_missing_package_fails(monkeypatch):
