@@ -22,11 +22,10 @@ env:
 	@scripts/build-env.sh $(SCALAR)
 
 # With more ranks than cores, a waiting rank must give way.
-test: export OMPI_MCA_mpi_yield_when_idle := 1
 test: env
 	$(PYTEST) -n auto --maxprocesses 4 -m "parallel[1]"
 	for ranks in 2 3 4; do \
-	  mpiexec -n 1 $(PARALLEL) -m "parallel[$$ranks]" : \
+	  OMPI_MCA_mpi_yield_when_idle=1 mpiexec -n 1 $(PARALLEL) -m "parallel[$$ranks]" : \
 	    -n $$((ranks - 1)) $(PARALLEL) -m "parallel[$$ranks]" -qq --no-summary || exit 1; \
 	done
 
@@ -51,6 +50,8 @@ bench: env
 	$(PYTHON_IN_VENV) -m benchmarks.speed
 
 bench-all: bench
-	for name in "tolerance large" product accuracy scale dos multilevel parallel cube sweep sphere gradient calibration; do \
+	$(PYTHON_IN_VENV) -m pip install -q scikit-primate
+	for name in "tolerance large" product accuracy scale dos multilevel parallel cube sweep sphere \
+	    log_determinant gradient calibration; do \
 	  $(PYTHON_IN_VENV) -m benchmarks.$$name || exit 1; \
 	done

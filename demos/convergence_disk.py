@@ -9,8 +9,8 @@ from firedrake import *
 import fem_trace as ft
 
 geometry = Path(__file__).parents[1] / "meshes" / "disk.geo"
-levels = 3 if "--small" in sys.argv else 4
-meshes = [ft.read_mesh(geometry, order=1, size_factor=3, refine=i) for i in range(levels)]
+levels, size = (3, 3) if "--small" in sys.argv else (4, 2)
+meshes = [ft.read_mesh(geometry, order=1, size_factor=size, refine=i) for i in range(levels)]
 
 
 def build(mesh):
