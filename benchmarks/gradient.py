@@ -1,4 +1,7 @@
-"""A gradient in 100,000 parameters beside its trace, and a loop of 500 steps. About 2 minutes."""
+"""A gradient in 100,000 parameters beside its trace, and a loop of 500 steps.
+
+The parts `cost` and `loop` take 2 minutes and 1.
+"""
 
 import resource
 import sys
@@ -10,7 +13,7 @@ from firedrake import *
 import fem_trace as ft
 from benchmarks.disk import space
 
-PRODUCTS, REPEATS, STEPS = 40, 3, 500
+PRODUCTS, REPEATS, STEPS = 40, 2, 500
 
 
 def cases(size):

@@ -18,7 +18,7 @@ import fem_trace as ft
 SMALL = "--small" in sys.argv
 OMEGA, PERMITTIVITY, REGION, FILTER = 5.0, 12 + 1j, 0.5, 0.07
 DESIGN_MESH, FINER_MESHES = (0.9, [0.8]) if SMALL else (0.7, [0.35, 0.25])
-SHARPNESS, STEPS = ([4], 3) if SMALL else ([4, 8, 16, 32, 64], 15)
+SHARPNESS, STEPS = ([4], 2) if SMALL else ([4, 8, 16, 32, 64], 15)
 
 
 class Particle:
