@@ -36,7 +36,7 @@ upwards, total = (
 )
 emission = ft.field_operator(V, omega, **problem) @ ft.Multiplication(well, V)
 
-wavelengths = np.linspace(0.42, 0.50, 2 if small else 81)
+wavelengths = np.linspace(0.42, 0.50, 2 if small else 161)
 efficiencies, maps = {}, {}
 for name, value in (("flat", 0), ("textured", 1)):
     etched.assign(value)

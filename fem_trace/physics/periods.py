@@ -31,10 +31,10 @@ def lattice(mesh: fd.MeshGeometry) -> Array:
     _, first, vertex = np.unique(cell_nodes(corners), return_index=True, return_inverse=True)
     steps = points - points[first[vertex.ravel()]]
     size = np.ptp(bounding_box(mesh), axis=0).max()
-    steps[np.abs(steps) < 1e-9 * size] = 0
+    steps[np.abs(steps) < 1e-7 * size] = 0
     steps = np.concatenate(mesh.comm.allgather(np.unique(steps[steps.any(axis=1)], axis=0)))
     for step in steps[np.argsort(np.linalg.norm(steps, axis=1))]:
-        if np.linalg.matrix_rank(more := np.vstack([basis, step]), 1e-7 * size) > len(basis):
+        if np.linalg.matrix_rank(more := np.vstack([basis, step]), 1e-6 * size) > len(basis):
             basis = more
     return basis
 
@@ -75,7 +75,7 @@ def bloch_value(vector: list[Expr], periods: Array) -> Array:
     """The present value of a Bloch vector, which must lie along the periods."""
     value = np.array([_value(part) for part in vector])
     across = value - np.linalg.pinv(periods) @ periods @ value
-    if np.linalg.norm(across) > 1e-7 * np.linalg.norm(value):
+    if np.linalg.norm(across) > 1e-6 * np.linalg.norm(value):
         raise InputError(
             f"bloch={value.tolist()} has a component along {'xyz'[np.abs(across).argmax()]}, where "
             f"the mesh is not periodic: its periods are {np.round(periods, 12).tolist()}. Make "

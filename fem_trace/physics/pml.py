@@ -240,7 +240,7 @@ def on_sides(layers: Sequence[Layer], through: str | Sequence[str] | None) -> li
     if through is None:
         return list(layers)
     present = [layer.side for layer in layers]
-    names = list(through) if isinstance(through, list | tuple | set) else [through]
+    names = list(through) if isinstance(through, list | tuple | set | np.ndarray) else [through]
     for name in names or [through]:
         if name not in present:
             known = name in [sign + axis for sign in "-+" for axis in "xyz"]

@@ -69,7 +69,7 @@ def _factor(name: str, value: Any, V: WithGeometry) -> Expr:
         )
     if not V.value_shape:
         return tensor(name, factor[2], mesh_of(V))
-    return fd.as_matrix([[factor[i]] + [0] * (len(own) - 1) for i in own])
+    return fd.as_matrix([[factor[i] / len(own) ** 0.5] * len(own) for i in own])
 
 
 def _indicator(mesh: fd.MeshGeometry, cells: Cells) -> fd.Function:
