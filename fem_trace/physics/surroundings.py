@@ -19,6 +19,7 @@ from fem_trace.spaces.cells import CellBoxes
 # its cells reflect is a part of the mesh's error.
 _LEAK_MENDED, _LEAK_TOLD, _ECHO_MENDED, _ECHO_SUSPECT = 1e-4, 1e-3, 3e-3, 3e-3
 _NEAR_MENDED = 5e-3  # That of a power, as modelled, beyond which a delayed layer does better.
+_LEAK_FELT = 1e-6  # A guided resonance magnifies a leak, so a power's is mended if that is free.
 _BINS, _MOST_CELLS, _MOST_ORDERS = 16, 200, 200
 
 
@@ -63,7 +64,7 @@ class Surroundings:
         self._extent = extent = cells.extent(np.ones(len(walls), bool))
         # Right at grazing a layer is made for this mode. One long enough would be singular.
         self._least = omega * (5e-2 if problem.vector else 1e-4)
-        self._feels_near = power and problem.vector
+        self._power, self._feels_near = power, power and problem.vector
         self.plain = layers_of(pml, extent, wave)
         slack = 1e-9 * (extent[1] - extent[0])[:, None]
         ends = np.array([cells.low - slack <= extent[:1].T, cells.high + slack >= extent[1:].T])
@@ -168,9 +169,13 @@ class Surroundings:
         return slowest if slowest > self._least / 10 else self._least
 
     def _lengthened(self, layer: Layer, start: float = 1.0, more: float = 1.0) -> Layer:
+        omega, slowest = self._omega, min(self._slowest(layer), self._omega)
         if self._is_steep(layer):  # Locking grows with the stretch, so it stops at exp(−10).
             start, more = 3 * start, more / 2
-        return layer.lengthened(self._omega, min(self._slowest(layer), self._omega) / more, start)
+        elif self._power:  # In steps of an octave, between which a sweep can interpolate.
+            octaves = np.floor(np.log2(np.array([omega, slowest]) * layer.thickness) + [0.5, 0])
+            omega, slowest = (2**octaves / layer.thickness).tolist()
+        return layer.lengthened(omega, slowest / more, start)
 
     def _is_steep(self, layer: Layer) -> bool:
         """Whether the stretch starts so steeply that the near field may be lost between nodes."""
@@ -186,6 +191,8 @@ class Surroundings:
             longer, leak = self._lengthened(layer), self._leak(layer)
             grazing = self._slowest(layer) == self._least
             leaks = leak > allowed and (grazing or self._leak(longer) < leak / 2)
+            if self._power and not leaks and _LEAK_FELT < leak <= allowed == _LEAK_MENDED:
+                leaks = self.echo([longer]) < self.echo([layer])
             return longer if leaks or (gentle and self._is_steep(layer)) else layer
 
         if (gentle, delayed) not in self._chosen:

@@ -92,7 +92,7 @@ def test_slab_at_each_bloch_number(family):
     F = ft.power_operator(
         stack(family), 5, permittivity={1: 4 + 0.3j}, source=1, pml=PERIOD, bloch=(k, 0)
     )
-    for value in (0, 1.5, 3.6):
+    for value in (0, 1.5, 2.12, 3.6):  # A guided mode resonates at 2.12.
         k.assign(value)
         exact = kirchhoff.film(5, 4 + 0.3j, value + ORDERS, family != "CG").sum()
         assert F.hermitian
