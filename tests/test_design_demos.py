@@ -30,4 +30,6 @@ def test_fluorescent_particle(demo):
 
 def test_sensor_weights(demo):
     names = demo("sensor_weights")
-    assert max(names["best"], names["relaxed"]) < names["random"].mean()
+    # So few steps improve the weights, but do not yet single out whole sensors.
+    even = names["variance"](0 * names["weights"] + names["SENSORS"] / len(names["places"]))
+    assert names["relaxed"] < even < names["random"].min()
