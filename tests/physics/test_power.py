@@ -212,12 +212,13 @@ def test_the_lattice_of_a_sheared_mesh():
     assert abs(lattice(mesh)) == pytest.approx(np.array([[1, 0], [0.25, 2]]))
 
 
+@pytest.mark.complex_only
 def test_the_field_of_a_bloch_wave():
     """A plane wave of current has the field iωb / (k² − ω²ε)."""
     V = FunctionSpace(PeriodicUnitSquareMesh(3, 3), "CG", 2)
     A = ft.field_operator(V, 2, permittivity=1, pml=None, bloch=Constant((1, 2)))
     one = Function(V).assign(1)
-    assert np.allclose((A.H @ A)(one).dat.data_ro, 4)
+    assert np.allclose(A(one).dat.data_ro, 2j)
 
 
 def test_demos(tmp_path, monkeypatch):
