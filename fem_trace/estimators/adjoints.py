@@ -66,7 +66,7 @@ class NystromAdjoint(Adjoint):
     """With W = Ω C and Z = F W, the approximation Z Zᴴ leaves (1 − Z Wᴴ) dF (1 − W Zᴴ) of dF."""
 
     estimator: Nystrom
-    margin = 1.2
+    margin = 1.8
 
     def __init__(self, estimator: Nystrom, pairing: Pairing) -> None:
         super().__init__(estimator, pairing)
@@ -108,7 +108,7 @@ class RangeAdjoint(Adjoint):
     """With F Ω N = Q, the projection Q Qᴴ changes by (1 − Q Qᴴ) dF Ω N Qᴴ and its adjoint."""
 
     estimator: RangeFinder
-    margin = 3.0
+    margin = 4.5
 
     def __init__(self, estimator: RangeFinder, pairing: Pairing) -> None:
         super().__init__(estimator, pairing)
