@@ -1,6 +1,6 @@
 """A gradient in 100,000 parameters beside its trace, and a loop of 500 steps.
 
-The parts `cost` and `loop` take 2 minutes and 1.
+The parts `cost` and `loop` take 3 minutes and 1.
 """
 
 import resource

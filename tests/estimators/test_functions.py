@@ -96,7 +96,11 @@ def test_only_operator_monotone_functions_are_bracketed():
     assert not any(Vanishing(f).bracketed for f in [np.tanh, np.expm1, lambda x: x**3, *bumpy])
 
 
-@given(st.integers(0, 99), st.floats(-40, 40), st.sampled_from([np.abs, np.tanh, np.arcsinh]))
+@given(
+    st.integers(0, 99),
+    st.floats(-40, 40, allow_subnormal=False),
+    st.sampled_from([np.abs, np.tanh, np.arcsinh]),
+)
 @settings(max_examples=12)
 def test_the_scale_may_be_in_the_operator_or_in_f(seed, power, f):
     values, scale = np.random.default_rng(seed).normal(size=200) * 0.8 ** np.arange(200), 10**power
@@ -128,7 +132,7 @@ def test_an_approximation_holds_between_its_points(name):
     assert r.gain(extent) < 1e4 * r.size and len(r.poles) < 25
 
 
-@given(st.floats(20, 1e4), st.floats(-3, 0))
+@given(st.floats(20, 1e4, allow_subnormal=False), st.floats(-3, 0, allow_subnormal=False))
 @settings(max_examples=8)
 def test_a_fermi_function_is_met_at_any_place_and_width(mu, power):
     width = mu * 10**power
