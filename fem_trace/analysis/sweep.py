@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 import zlib
@@ -108,17 +109,20 @@ class _Run:
     def __init__(self, F: Operator, varied: Swept, request: Request, job: Job) -> None:
         self._F, self._varied, self._request, self._job = F, varied, request, job
         self._store = job.part("values")
-        varied.take(0)
-        with unchecked():
-            bound = request.bind(F, job)
+        checksum = f"{len(varied.values)} with checksum {zlib.crc32(varied.values.tobytes())}"
+        # Two operators may well agree at an end of the values, such as zero.
+        within = math.ceil(0.382 * (len(varied.values) - 1))
+        for index in [within, 0] if job.saves or job.groups > 1 else [0]:
+            varied.take(index)
+            with unchecked():
+                bound = request.bind(F, job)
+            request.claim(bound, job.part("within") if index else job, values=checksum)
         opaque = request.function or any(link.opaque for link in bound.plan.leaves())
         if not opaque and not depends_on(bound.plan, varied.constant):
             raise InputError(
                 "F does not depend on the parameter. Build F with that very Constant, and not with "
                 "its value or with a Function that was computed from it."
             )
-        checksum = f"{len(varied.values)} with checksum {zlib.crc32(varied.values.tobytes())}"
-        request.claim(bound, job, values=checksum)
         options = request.options
         plain = options.adaptive and options.method != "exact" and not request.smooth
         worthwhile = varied.places is not None and len(varied.values) > 2 * LEAST_NODES

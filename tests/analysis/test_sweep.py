@@ -158,6 +158,13 @@ def test_resuming_saving_and_loading(tmp_path, monkeypatch):
     assert str(ft.load(tmp_path / "sweep.json")) == str(whole)
 
 
+def test_a_checkpoint_refuses_an_operator_that_agrees_at_the_first_value(tmp_path):
+    G, p = laplace_inverse(line(4)), Constant(1.0)
+    ft.sweep(G + G * p, p, [0, 1], checkpoint=tmp_path / "sweep.h5")
+    with pytest.raises(ft.TraceError, match="another problem"):
+        ft.sweep(G - G * p, p, [0, 1], checkpoint=tmp_path / "sweep.h5")
+
+
 def test_each_kind_of_fault_is_told_once():
     V, omega = FunctionSpace(RectangleMesh(8, 8, 2, 2, -2, -2), "CG", 1), Constant(1.0, name="ω")
     x = SpatialCoordinate(V.mesh())
