@@ -12,7 +12,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 
-.PHONY: demo env test lint docs gallery figures bench bench-all
+.PHONY: demo env test test-slow lint docs gallery figures bench bench-all
 .NOTPARALLEL:
 
 demo: env
@@ -23,11 +23,14 @@ env:
 
 # With more ranks than cores, a waiting rank must give way.
 test: env
-	$(PYTEST) -n auto --maxprocesses 4 -m "parallel[1]"
+	$(PYTEST) -n auto --maxprocesses 4 -m "parallel[1] and not slow"
 	for ranks in 2 3 4; do \
 	  OMPI_MCA_mpi_yield_when_idle=1 mpiexec -n 1 $(PARALLEL) -m "parallel[$$ranks]" : \
 	    -n $$((ranks - 1)) $(PARALLEL) -m "parallel[$$ranks]" -qq --no-summary || exit 1; \
 	done
+
+test-slow: env
+	$(PYTEST) -n auto --maxprocesses 4 -m slow
 
 lint: env
 	$(VENV)/bin/ruff check .

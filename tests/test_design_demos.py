@@ -7,6 +7,8 @@ import pytest
 
 from tests.truth import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):

@@ -12,6 +12,8 @@ import fem_trace as ft
 from fem_trace.cli.main import main
 from tests.truth import ROOT, assert_covers, python, squared
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -10,6 +10,8 @@ import pytest
 
 from tests.truth import ROOT, assert_covers
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = ROOT / "demos" / "paper"
 SCREENED_DISK, WAVE_DISK = 0.0068689, 0.31057  # From Bessel series, at ω = π.
 

@@ -9,6 +9,8 @@ from nbclient import NotebookClient
 from tests.test_examples import folder, run_page  # noqa: F401
 from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, environment, python
 
+pytestmark = pytest.mark.slow
+
 TUTORIALS = ROOT / "docs" / "tutorials"
 
 

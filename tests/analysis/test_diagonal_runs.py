@@ -27,6 +27,7 @@ def several(V):
     return W @ G @ W @ G @ W + 0.02 * G @ P.H @ P @ G + 1e-4 * G
 
 
+@pytest.mark.slow
 def test_targets():
     G = screened(square(16))
     disk = FunctionSpace(ft.read_mesh(ROOT / "meshes/disk.msh"), "CG", 2)
@@ -39,6 +40,7 @@ def test_targets():
 
 
 @pytest.mark.parametrize("options", [{"products": 30}, {"rtol": 0.25}])
+@pytest.mark.slow
 def test_coverage_with_real_probes_and_a_far_tail(options):
     V = square(10)
     step = conditional(SpatialCoordinate(V.mesh())[0] < 0.5, 2, 0)

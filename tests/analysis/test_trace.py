@@ -149,6 +149,7 @@ PETSc.Log.view()
 """
 
 
+@pytest.mark.slow
 def test_loop_leaks_no_petsc_objects_and_work_has_named_events():
     def alive(loops):
         output = python("-c", LEAK, loops, "-log_view", ":/dev/null").stdout

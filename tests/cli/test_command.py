@@ -69,6 +69,7 @@ def test_intensity_with_every_output(folder, capsys):
     assert b'file="a/a_0.vtu"' in (folder / "a.PVD").read_bytes()
 
 
+@pytest.mark.slow
 def test_power_in_the_plane():
     words = f"{POWER} --polarization in-plane --rtol 1e-4 --seed 0 --json a.json".split()
     assert main([*words, "--plot", "a.png", "--vtk", "a.pvd"]) == 0
@@ -77,6 +78,7 @@ def test_power_in_the_plane():
     assert ft.load("a.json").value == pytest.approx(0.0880961825 / 4, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_the_spectrum_of_a_grating(folder):
     (folder / "slab.geo").write_text(SLAB)
     words = "power slab.geo --material slab=4+0.3i --source slab --box 0:0.8,-0.75:0.75 --bloch 1.5"
@@ -130,6 +132,7 @@ def test_unmet_tolerance_has_its_own_status(capsys):
 
 
 @pytest.mark.parametrize("groups", [1, 2])
+@pytest.mark.slow
 def test_converge_under_mpiexec(folder, groups):
     words = f"converge problem.py --levels 3 --seed 0 --groups {groups} --json a.json --plot a.png"
     result = python("-m", "fem_trace", *words.split(), "-log_view", ranks=2, cwd=folder)
@@ -139,6 +142,7 @@ def test_converge_under_mpiexec(folder, groups):
     assert abs(study.extrapolated - LAPLACIAN_SQUARED) < study.error
 
 
+@pytest.mark.slow
 def test_petsc_options_reach_the_solver_and_one_rank_complains(folder):
     options = ["-ksp_type", "gmres", "-pc_type", "none", "-ksp_max_it", "2"]
     result = python("-m", "fem_trace", *DISK.split(), *options, ranks=2, cwd=folder)

@@ -41,6 +41,7 @@ def test_resonance_with_curved_cells(disk):
     assert found.value == pytest.approx(11.104, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_conthutchpp_beats_hutchinson_and_its_error_levels_off():
     """The calibration tests show that `stderr` is the RMS error."""
     errors = []

@@ -221,6 +221,7 @@ def test_the_field_of_a_bloch_wave():
     assert np.allclose(A(one).dat.data_ro, 2j)
 
 
+@pytest.mark.slow
 def test_demos(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["demo", "--small"])
