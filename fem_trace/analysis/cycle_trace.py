@@ -15,8 +15,8 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.qr import qr
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.determinants import Slopes, rounding_noise
-from fem_trace.plans.links import Solve
 from fem_trace.plans.plan import Chain
+from fem_trace.plans.rational import Solve
 from fem_trace.runtime import memory
 from fem_trace.runtime.job import Job
 from fem_trace.solvers.cycle import BlockPencil, Step, is_symmetric

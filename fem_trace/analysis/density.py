@@ -31,7 +31,7 @@ from fem_trace.estimators.sweeps import (
     reference_sizes,
 )
 from fem_trace.operators.spectral_filter import SpectralFilter
-from fem_trace.plans.links import Filter
+from fem_trace.plans.rational import Filter
 from fem_trace.runtime.checkpoint import as_array, from_array
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.team import Team

@@ -22,8 +22,8 @@ from fem_trace.plans.bound import Bound
 from fem_trace.plans.cuts import Cut, for_summing
 from fem_trace.plans.cycles import flattened, steps_of
 from fem_trace.plans.function import Approximant
-from fem_trace.plans.links import Filter, PartialFractions, Rational, Solve
 from fem_trace.plans.plan import Chain
+from fem_trace.plans.rational import Filter, PartialFractions, Rational, Solve
 from fem_trace.runtime.job import Job
 from fem_trace.runtime.sharing import Shared
 from fem_trace.solvers.determinant import Determinant, has_determinant, may_factorize

@@ -11,9 +11,10 @@ from scipy import sparse
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.plans.fields import Fields
-from fem_trace.plans.links import Link, Rational
+from fem_trace.plans.links import Link
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Plan
+from fem_trace.plans.rational import Rational
 from fem_trace.spaces.watch import data_in
 
 _PROBES, _SUMS = 2, 128

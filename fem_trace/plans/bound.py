@@ -12,9 +12,9 @@ from fem_trace.estimators.base import require_finite
 from fem_trace.plans.ends import find_half, split_terms, weight_of
 from fem_trace.plans.fields import Fields
 from fem_trace.plans.gauge import Gauge
-from fem_trace.plans.links import Rational
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
+from fem_trace.plans.rational import Rational
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.roots import Root

@@ -6,8 +6,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from fem_trace.plans.ends import multiplied_out
-from fem_trace.plans.links import Matrix, Solve, Weighting
+from fem_trace.plans.links import Matrix, Weighting
 from fem_trace.plans.plan import Chain, Plan
+from fem_trace.plans.rational import Solve
 from fem_trace.solvers.cycle import Step
 from fem_trace.solvers.determinant import may_factorize
 from fem_trace.solvers.solver import mass_solver

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.plans.fields import Fields
-from fem_trace.plans.links import PartialFractions
 from fem_trace.plans.passes import Pass
+from fem_trace.plans.rational import PartialFractions
 from fem_trace.solvers.approximants import Approximants
 
 

@@ -11,9 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_trace.core.quasimatrix import Array
-from fem_trace.plans.links import Rational, Solve, Weighting
+from fem_trace.plans.links import Weighting
 from fem_trace.plans.passes import Pass, Recording, Replay
 from fem_trace.plans.plan import Plan
+from fem_trace.plans.rational import Rational, Solve
 
 _MAX_EXTRA = 8
 # While a factorization's products are right to rounding, one block in this many is gauged.

@@ -13,9 +13,10 @@ from fem_trace.plans.ends import weight_of
 from fem_trace.plans.fields import Fields
 from fem_trace.plans.gauge import Gauge
 from fem_trace.plans.kernels import Noise, Split
-from fem_trace.plans.links import Action, Rational
+from fem_trace.plans.links import Action
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
+from fem_trace.plans.rational import Rational
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import L2, is_points
 from fem_trace.spaces.nodes import Nodes

@@ -18,8 +18,9 @@ from fem_trace.operators.resolvent import Resolvent, SolutionOperator
 from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.plans import tape  # noqa: F401 (its rule for F(f))
 from fem_trace.plans.function import Approximant
-from fem_trace.plans.links import Action, Filter, Integral, Matrix, Rational, Solve, Weighting
+from fem_trace.plans.links import Action, Integral, Matrix, Weighting
 from fem_trace.plans.plan import Factor, Plan
+from fem_trace.plans.rational import Filter, Rational, Solve
 from fem_trace.spaces.pointwise import Pointwise
 
 __all__ = ["Operator", "SolutionOperator", "lower"]  # With the kinds that have a rule below.

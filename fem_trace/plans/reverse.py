@@ -17,10 +17,11 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.plans.fields import Fields
-from fem_trace.plans.links import Filter, Fraction, Link, Matrix, Rational, Weighting
+from fem_trace.plans.links import Link, Matrix, Weighting
 from fem_trace.plans.memory import in_use
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
+from fem_trace.plans.rational import Filter, Fraction, Rational
 from fem_trace.solvers.sensitivity import add_inverse
 from fem_trace.solvers.solver import Solver, mass_solver
 from fem_trace.spaces.blocks import multiply
