@@ -14,7 +14,6 @@ from fem_trace.plans.fields import Fields
 from fem_trace.plans.gauge import Gauge
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
-from fem_trace.plans.rational import Rational
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.roots import Root
@@ -93,8 +92,7 @@ class Bound(BlockOperator):
 
     @property
     def copies(self) -> int:  # type: ignore[override]
-        links = [link for link in self._whole.leaves() if isinstance(link, Rational)]
-        return max((solver.copies for link in links for solver in link.solvers()), default=1)
+        return self._whole.copies
 
     def _through(self, plan: Plan, is_load: bool) -> Callable[[Array, Pass], Array]:
         def act(block: Array, run: Pass) -> Array:

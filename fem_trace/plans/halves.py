@@ -16,7 +16,6 @@ from fem_trace.plans.kernels import Noise, Split
 from fem_trace.plans.links import Action
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
-from fem_trace.plans.rational import Rational
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import L2, is_points
 from fem_trace.spaces.nodes import Nodes
@@ -74,8 +73,7 @@ class Halves(Factors):
 
     @property
     def copies(self) -> int:  # type: ignore[override]
-        links = [link for link in self._all.leaves() if isinstance(link, Rational)]
-        return max((solver.copies for link in links for solver in link.solvers()), default=1)
+        return self._all.copies
 
     def image(self, block: Quasimatrix) -> Array:
         space, noise = self.space, self._noise

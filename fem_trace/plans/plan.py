@@ -13,6 +13,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from fem_trace.plans.fields import Fields
 from fem_trace.plans.links import Link
 from fem_trace.plans.passes import Pass
+from fem_trace.plans.rational import Rational
 from fem_trace.spaces.blocks import to_function, values_of
 from fem_trace.spaces.l2 import same_space
 from fem_trace.spaces.numbers import Scalar
@@ -133,6 +134,12 @@ class Plan(Link):
         uses = Counter(id(link.origin or link) for link in links)
         once = {id(link.origin or link): link for link in links}
         return max(sum(uses[key] * link.accuracy for key, link in once.items()), 1e-14)
+
+    @property
+    def copies(self) -> int:
+        """How many blocks of columns its solvers can work on at once."""
+        links = [link for link in self.leaves() if isinstance(link, Rational)]
+        return max((solver.copies for link in links for solver in link.solvers()), default=1)
 
     @property
     def unknowns(self) -> int:
