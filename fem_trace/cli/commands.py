@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import cache
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -130,6 +131,7 @@ def _light(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -
     else:
         result = trace(F, **options)
 
+    @cache  # So that the map and the random draw share one factor.
     def response() -> Operator:
         return field_operator(V, omega, **problem)
 
