@@ -12,7 +12,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 
-.PHONY: demo env test test-slow lint docs gallery figures bench bench-all
+.PHONY: demo env test test-slow lint docs gallery figures bench bench-all calibration
 .NOTPARALLEL:
 
 demo: env
@@ -54,7 +54,12 @@ bench: env
 
 bench-all: bench
 	$(PYTHON_IN_VENV) -m pip install -q scikit-primate
-	for name in "tolerance large" product accuracy scale dos multilevel parallel cube sweep sphere \
-	    log_determinant gradient calibration; do \
-	  $(PYTHON_IN_VENV) -m benchmarks.$$name || exit 1; \
+	for name in "tolerance large" product scale dos multilevel parallel cube log_determinant \
+	    sweep sphere gradient; do \
+	  echo "== $$name" && $(PYTHON_IN_VENV) -m benchmarks.$$name || exit 1; \
 	done
+
+# These count errors and take no times, so the machine need not be quiet.
+calibration: env
+	$(PYTHON_IN_VENV) -m benchmarks.accuracy
+	$(PYTHON_IN_VENV) -m benchmarks.calibration
