@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from fem_trace.analysis.diagonal_result import Diagonal
+from fem_trace.analysis.drawing import PIXELS
 from fem_trace.core.errors import require
 from fem_trace.core.quasimatrix import Array
 from fem_trace.operators.base import Operator
@@ -20,8 +21,6 @@ from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.blocks import to_function, values_of
 from fem_trace.spaces.interpolation import point_search
 from fem_trace.spaces.l2 import bounding_box
-
-_PIXELS = 240
 
 
 def new_figure(**options: Any) -> Any:
@@ -73,7 +72,7 @@ def _pixels(fields: list[fd.Function], box: Any) -> tuple[Array, list[Array]]:
     """The box, and the real parts there, in 3D halfway up. The mesh is not gathered."""
     mesh = fields[0].function_space().mesh()
     extent = bounding_box(mesh).T if box is None else np.array(box)
-    axes = [np.linspace(low, high, _PIXELS) for low, high in extent[:2]]
+    axes = [np.linspace(low, high, PIXELS) for low, high in extent[:2]]
     axes += list(extent[2:].mean(axis=1, keepdims=True))
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(extent))
     with point_search():
@@ -86,10 +85,10 @@ def _panels(extent: Array, panels: dict[str, Array]) -> Any:
     for ax, (title, shown) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         ax.set_title(title)
         if len(extent) == 1:
-            ax.plot(np.linspace(extent[0, 0], extent[0, 1], _PIXELS), shown)
+            ax.plot(np.linspace(extent[0, 0], extent[0, 1], PIXELS), shown)
             continue
         top = np.nanmax(np.abs(shown), initial=0)
         colours, bottom = ("RdBu_r", -top) if (shown < -0.05 * top).any() else ("magma", 0)
         limits = {"vmin": bottom, "vmax": top, "extent": extent[:2].ravel()}
-        figure.colorbar(ax.imshow(shown.reshape(_PIXELS, -1), colours, origin="lower", **limits))
+        figure.colorbar(ax.imshow(shown.reshape(PIXELS, -1), colours, origin="lower", **limits))
     return figure

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_trace.analysis.sweep_result import columns, draw, tabulated
+from fem_trace.analysis.drawing import draw_estimates
+from fem_trace.analysis.sweep_result import columns, tabulated
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import Result, set_fields
@@ -71,7 +72,7 @@ class DensityOfStates(Result):
         matplotlib.axes.Axes
         """
         labels = {"xlabel": "energy", "ylabel": "density of states"}
-        return draw(ax, self.energies, self.estimates, style, **labels)
+        return draw_estimates(ax, self.energies, self.estimates, style, **labels)
 
     def __str__(self) -> str:
         cost = (

@@ -8,17 +8,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from fem_trace.analysis.drawing import axes, draw_band, draw_values
 from fem_trace.core.checks import real_number
-from fem_trace.core.errors import InputError, require
-from fem_trace.core.estimate import with_error
+from fem_trace.core.errors import InputError
+from fem_trace.core.estimate import summary, with_error
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import Result, set_fields
 from fem_trace.estimators.maps import reach
 
 MAX_NODES = 1_000_000
-_PIXELS = 240
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,52 +121,15 @@ class Diagonal(Result):
         matplotlib.axes.Axes
         """
         self._require_nodes()
-        ax = ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        ax = axes(ax)
         points, values = np.transpose(self.coordinates), self.values.real
         if points.shape[1] == 1:
-            rising = np.argsort(points[:, 0])
-            x, y = points[rising, 0], values[rising]
-            width = reach(self.confidence, self.dof) * self.standard_errors[rising]
-            (line,) = ax.plot(x, y, **{"marker": "." if len(x) < 20 else ""} | style)
-            ax.fill_between(x, y - width, y + width, color=line.get_color(), alpha=0.25, lw=0)
+            width = reach(self.confidence, self.dof) * self.standard_errors
+            draw_band(ax, points[:, 0], np.array([values, values - width, values + width]), style)
             ax.set(xlabel="x", ylabel="diagonal")
             return ax
-        draw_map(ax, points, self.sizes, values, {"cmap": "magma"} | style)
+        draw_values(ax, points, self.sizes, values, {"cmap": "magma"} | style)
         return ax
 
     def __str__(self) -> str:
-        notes = [f"{100 * self.confidence:g} %", self.method]
-        notes += [f"{self.products} products", f"{self.solves} solves"]
-        notes += ["NOT CONVERGED"] * (not self.converged)
-        return f"Diagonal of L² norm {with_error(self.norm, self.error)} ({', '.join(notes)})"
-
-
-def draw_map(ax: Any, points: Array, sizes: Array, values: Array, style: Any) -> None:
-    """Values at points in two or three dimensions, which lie in cells of these sizes."""
-    if not sizes.any() or np.linalg.matrix_rank(points - points[0]) < points.shape[1]:
-        shown = ax.scatter(*points.T[:2], c=values, **style)
-    else:
-        draw = _on_triangles if points.shape[1] == 2 else _on_a_plane
-        shown = draw(ax, points, sizes, values, style)
-    ax.set(xlabel="x", ylabel="y", aspect="equal")
-    ax.figure.colorbar(shown, ax=ax)
-
-
-def _on_triangles(ax: Any, points: Array, sizes: Array, values: Array, style: Any) -> Any:
-    """Join the nodes, but not across more than a cell: that is a hole, or outside the mesh."""
-    mesh = require("matplotlib.tri", "plot").Triangulation(*points.T)
-    corners = points[mesh.triangles]
-    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-    mesh.set_mask(edges.max(axis=1) > 1.2 * sizes[mesh.triangles].max(axis=1))
-    ax.margins(0)
-    return ax.tripcolor(mesh, values, **{"shading": "gouraud", "rasterized": True} | style)
-
-
-def _on_a_plane(ax: Any, points: Array, sizes: Array, values: Array, style: Any) -> Any:
-    """Give each pixel the value of its nearest node, if that is within its cell."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    x, y = np.linspace(low[:2], high[:2], _PIXELS).T
-    pixels = np.stack(np.broadcast_arrays(x, y[:, None], (low[2] + high[2]) / 2), axis=-1)
-    distances, nearest = KDTree(points).query(pixels)
-    image = np.ma.masked_where(distances > 0.6 * sizes[nearest], values[nearest])
-    return ax.imshow(image, origin="lower", extent=(*x[[0, -1]], *y[[0, -1]]), **style)
+        return f"Diagonal of L² norm {with_error(self.norm, self.error)} {summary(self)}"

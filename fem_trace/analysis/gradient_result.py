@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_trace.analysis.diagonal_result import draw_map
-from fem_trace.core.errors import InputError, InputTypeError, require
-from fem_trace.core.estimate import Estimate, with_error
+from fem_trace.analysis.drawing import axes, draw_values
+from fem_trace.core.errors import InputError, InputTypeError
+from fem_trace.core.estimate import Estimate, summary, with_error
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import Result, set_fields
 
@@ -108,7 +108,7 @@ class Gradient(Result):
         matplotlib.axes.Axes
         """
         self._require_values()
-        ax = ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        ax = axes(ax)
         if not self.coordinates:
             places = np.arange(len(self.values))
             ax.errorbar(places, self.values, self.error, **{"fmt": "o"} | style)
@@ -121,15 +121,12 @@ class Gradient(Result):
             top = np.abs(self.density).max()
             limits = {} if "norm" in style else {"vmin": -top, "vmax": top}
             style = {"cmap": "RdBu_r"} | limits | style
-            draw_map(ax, np.transpose(self.coordinates), self.sizes, self.density, style)
+            draw_values(ax, np.transpose(self.coordinates), self.sizes, self.density, style)
         return ax
 
     def __str__(self) -> str:
-        notes = [f"{100 * self.confidence:g} %", self.method]
-        notes += [f"{self.products} products", f"{self.solves} solves"]
-        notes += ["NOT CONVERGED"] * (not self.converged)
-        size = f"Gradient of {self.norm_name} norm {with_error(self.norm, self.error)}"
-        single = (
-            f"Derivative {with_error(float(self), self.error)}" if len(self.values) == 1 else ""
+        single = len(self.values) == 1
+        name = "Derivative" if single else f"Gradient of {self.norm_name} norm"
+        return (
+            f"{name} {with_error(float(self) if single else self.norm, self.error)} {summary(self)}"
         )
-        return f"{single or size} ({', '.join(notes)})"

@@ -1,4 +1,4 @@
-"""The result of a sweep, and how any list of estimates is drawn and printed."""
+"""The result of a sweep, and how any list of estimates is printed."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_trace.core.errors import require
+from fem_trace.analysis.drawing import draw_estimates
 from fem_trace.core.estimate import Estimate, with_error
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import Result, set_fields
@@ -73,7 +73,7 @@ class Sweep(Result):
         if places.ndim > 1 or np.iscomplexobj(places):
             steps = np.diff(places, axis=0, prepend=places[:1]).reshape(len(places), -1)
             places, name = np.linalg.norm(steps, axis=1).cumsum(), f"distance along the {name}"
-        return draw(ax, places, self.estimates, style, xlabel=name, ylabel="trace")
+        return draw_estimates(ax, places, self.estimates, style, xlabel=name, ylabel="trace")
 
     def __str__(self) -> str:
         computed = sum(estimate.method != "interpolated" for estimate in self.estimates)
@@ -92,21 +92,6 @@ def columns(estimates: Sequence[Estimate]) -> dict[str, Any]:
         "converged": all(estimate.converged for estimate in estimates),
         "estimates": tuple(estimates),
     }
-
-
-def draw(
-    ax: Any, places: Array, estimates: Sequence[Estimate], style: dict[str, Any], **labels: str
-) -> Any:
-    ax = ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    rising = np.argsort(places)
-    table = np.array([(estimate.value, *estimate.interval()) for estimate in estimates])[rising].T
-    style = {"marker": "." if len(rising) < 20 else ""} | style
-    for values, low, high in [table.real, table.imag][: 1 + np.iscomplexobj(table)]:
-        (line,) = ax.plot(places[rising], values, **style)
-        ax.fill_between(places[rising], low, high, color=line.get_color(), alpha=0.25, lw=0)
-        style = {"color": line.get_color(), "linestyle": "--"}
-    ax.set(**labels)
-    return ax
 
 
 def label(value: Any) -> str:

@@ -166,13 +166,8 @@ class Estimate(Result):
         return f"{self.value:{spec}} ± {error}" + " (NOT CONVERGED)" * (not self.converged)
 
     def __str__(self) -> str:
-        notes = [f"{100 * self.confidence:g} %", self.method]
-        notes += [f"{self.products} products", f"{self.solves} solves"]
-        if self.bias_stderr:
-            notes.append(f"smoothing bias {self.bias:.2g}")
-        if not self.converged:
-            notes.append("NOT CONVERGED")
-        return f"{with_error(self.value, self.error)} ({', '.join(notes)})"
+        bias = [f"smoothing bias {self.bias:.2g}"] if self.bias_stderr else []
+        return f"{with_error(self.value, self.error)} {summary(self, *bias)}"
 
 
 def _combine(left: Any, symbol: str, right: Any) -> Estimate:
@@ -278,3 +273,10 @@ def with_error(value: float | complex, error: float) -> str:
     if 0 < error < math.inf:
         digits = math.floor(math.log10(abs(complex(value)))) - math.floor(math.log10(error)) + 2
     return f"{value:#.{min(max(digits, 2), 12)}g} ± {error:.2g}"
+
+
+def summary(result: Any, *more: str) -> str:
+    """What follows a printed value: the confidence, the method, the cost and any failure."""
+    notes = [f"{100 * result.confidence:g} %", result.method]
+    notes += [f"{result.products} products", f"{result.solves} solves", *more]
+    return f"({', '.join(notes + ['NOT CONVERGED'] * (not result.converged))})"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_trace.core.errors import require
+from fem_trace.analysis.drawing import axes
 from fem_trace.core.estimate import Estimate, with_error
 from fem_trace.core.storage import Result, set_fields
 
@@ -79,24 +79,25 @@ class ConvergenceStudy(Result):
             **{name: tuple(getattr(self, name)) for name in names},
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the differences between levels on log-log axes, with the observed order.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             By default a new figure.
+        **style
+            Passed to Matplotlib's ``errorbar``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        ax = ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        ax = axes(ax)
         sizes, changes = np.array(self.sizes[1:]), [abs(item.value) for item in self.differences]
         errors = [item.error for item in self.differences]
-        ax.errorbar(
-            sizes, changes, errors, fmt="o-", capsize=3, label="change from the level before"
-        )
+        usual = {"fmt": "o-", "capsize": 3, "label": "change from the level before"}
+        ax.errorbar(sizes, changes, errors, **usual | style)
         if self.order is not None:
             slope = changes[-1] * (sizes / sizes[-1]) ** self.order
             ax.plot(sizes, slope, "k--", lw=1, label=f"order {self.order:.2f}")
