@@ -21,15 +21,15 @@ from fem_trace.core.estimate import Estimate, quantile
 from fem_trace.core.operator import Sampler
 from fem_trace.core.quasimatrix import Array, blocks, gram
 from fem_trace.core.storage import decode, encode
-from fem_trace.estimators.hutchinson import Hutchinson
-from fem_trace.estimators.rational import MAX_ENERGIES, SharedPoles
-from fem_trace.estimators.run import warn_of
-from fem_trace.estimators.sweeps import (
+from fem_trace.estimators.energies import (
     EXACT_RTOL,
     determinant_sweep,
     hutchinson_sweep,
     reference_sizes,
 )
+from fem_trace.estimators.hutchinson import Hutchinson
+from fem_trace.estimators.rational import MAX_ENERGIES, SharedPoles
+from fem_trace.estimators.run import warn_of, worst_of
 from fem_trace.operators.spectral_filter import SpectralFilter
 from fem_trace.plans.rational import Filter
 from fem_trace.runtime.checkpoint import as_array, from_array
@@ -70,10 +70,10 @@ class Density:
         distinct, places = np.unique(self.energies, return_inverse=True)
         checksum = f"{len(distinct)} with checksum {zlib.crc32(distinct.data)}"
         with start_job(V.comm, "density of states", *self._surroundings) as job:
-            sweep = _Sweep(self._window, self._energy, request, job)
+            sweep = _Energies(self._window, self._energy, request, job)
             request.claim(sweep.bound, job, energies=checksum, sigma=self.sigma, order=self._order)
             found = sweep.over(distinct)
-        worst = max(range(len(found)), key=lambda i: (not found[i].converged, abs(found[i].bias)))
+        worst = worst_of(found)
         warn_of(found[worst], request.options, f"The density of states at {distinct[worst]:g}")
         return DensityOfStates(
             energies=self.energies,
@@ -101,7 +101,7 @@ def _energies(energies: ArrayLike) -> Array:
     return points.astype(float)
 
 
-class _Sweep:
+class _Energies:
     """tr(window) / volume, as the Constant `energy` of the window takes some values.
 
     Attributes

@@ -13,11 +13,11 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.qr import qr
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.estimators.determinants import Stencil, rounding_noise
+from fem_trace.estimators.energies import EXACT_RTOL, determinant_sweep
 from fem_trace.estimators.exact import MAX_UNKNOWNS, Exact
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.rational import SharedPoles
 from fem_trace.estimators.run import Formula, Run
-from fem_trace.estimators.sweeps import EXACT_RTOL, determinant_sweep
 from fem_trace.plans.bound import Bound
 from fem_trace.plans.cuts import Cut, for_summing
 from fem_trace.plans.cycles import flattened, steps_of

@@ -10,7 +10,7 @@ import numpy as np
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.determinants import Stencil, rounding_noise
-from fem_trace.estimators.sweeps import STENCILS, at_nodes
+from fem_trace.estimators.energies import STENCILS, at_nodes
 from fem_trace.plans.function import Approximant
 from fem_trace.runtime.job import Job
 from fem_trace.solvers.determinant import Determinant

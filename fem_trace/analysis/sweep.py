@@ -26,7 +26,7 @@ from fem_trace.core.resolution import unchecked
 from fem_trace.core.storage import decode, encode
 from fem_trace.estimators.curve import Curve, first_nodes
 from fem_trace.estimators.interpolation import LEAST_NODES, Node
-from fem_trace.estimators.run import warn_of
+from fem_trace.estimators.run import warn_of, worst_of
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.runtime.checkpoint import as_array, from_array
 from fem_trace.runtime.job import Job, start_job
@@ -74,7 +74,7 @@ def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any
         own = V.comm.allreduce(MatrixBackend.factorizations - before, op=max)
         factorizations = job.team.across.allreduce(own)
     run.warn()
-    worst = max(range(len(found)), key=lambda i: (not found[i].converged, abs(found[i].bias)))
+    worst = worst_of(found)
     warn_of(found[worst], request.options, f"The trace at {run.where(worst)}")
     return Sweep(
         name=varied.name,

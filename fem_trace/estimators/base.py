@@ -49,7 +49,7 @@ class Estimator:
         The attributes that a checkpoint holds: numbers, arrays, quasimatrices and their images.
     """
 
-    name: ClassVar[str]
+    name: str
     needs_positive: ClassVar[bool] = False
     sketch_share: ClassVar[float] = 0.0
     sketch_cost: ClassVar[int] = 1

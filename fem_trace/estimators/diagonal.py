@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,12 @@ from fem_trace.core.quasimatrix import (
     Quasimatrix,
     append_columns,
     blocks,
-    unit_columns,
 )
 from fem_trace.estimators.base import Estimator, require_finite
+from fem_trace.estimators.exact import NO_PROBES, ByColumns
 
 Pieces = Iterable[tuple[Array, Array]]
 
-_NO_PROBES: Any = None
 _ROUNDING = 1e-12  # That of a long sum, and of a basis that is orthonormal.
 _SKETCH_SHARE = 2 / 3  # The best one if the remainder falls as 1 / columns.
 
@@ -102,26 +101,18 @@ class _Pointwise(Estimator):
         return self.noise * (self.known[1].real + size) + self.known[2].real
 
 
-class Summed(_Pointwise):
+class Summed(_Pointwise, ByColumns):
     """The exact diagonal, one unknown of the noise at a time."""
 
-    name = "exact"
-
     def __init__(self, operator: Factors) -> None:
-        super().__init__(operator, _NO_PROBES, _NO_PROBES, 0)
+        super().__init__(operator, NO_PROBES, NO_PROBES, 0)
 
     @property
     def least_products(self) -> int:
         return self.operator.space.dim * self.operator.cost
 
-    def step(self, products: int, width: int) -> bool:
-        space, solves = self.operator.space, self.operator.solves
-        if not (indices := range(self.samples, min(self.samples + width, space.dim))):
-            return False
-        self._add(Quasimatrix(space, unit_columns(space, indices)))
-        self.samples = indices.stop
-        self.solves += self.operator.solves - solves
-        return True
+    def take(self, units: Array) -> None:
+        self._add(Quasimatrix(self.operator.space, units))
 
     def map(self) -> Map:
         return Map(self.known[0], np.zeros(self.operator.nodes), self._floor())
@@ -145,7 +136,7 @@ class Sampled(_Pointwise):
 
     def __init__(self, operator: Factors, sketch: Sampler, probes: Sampler, limit: int) -> None:
         super().__init__(operator, sketch, probes, limit)
-        self.name = "deflated" if limit else "hutchinson"  # type: ignore[misc]
+        self.name = "deflated" if limit else "hutchinson"
         self.basis, self.basis_image = Quasimatrix.empty(operator.space), np.zeros((0, 0))
         self.drawn = self.followed = 0  # The probes, and the functions of the basis, that led on.
         self.sketched = 0  # The products of the sketch.

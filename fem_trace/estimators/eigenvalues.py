@@ -11,7 +11,7 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.monitor import Monitor
 from fem_trace.core.operator import BlockOperator, Sampler
 from fem_trace.core.quasimatrix import Array, Quasimatrix, Space, blocks, unit_columns
-from fem_trace.estimators.exact import Exact
+from fem_trace.estimators.exact import NO_PROBES, ByColumns
 from fem_trace.estimators.function import Vanishing
 from fem_trace.estimators.lanczos import Lanczos, PlainLanczos
 from fem_trace.estimators.options import Options
@@ -22,7 +22,7 @@ MAX_DENSE = 5000
 FUNCTION_METHODS = ("auto", "hutchinson", "exact")
 
 
-class Eigenvalues(Exact):
+class Eigenvalues(ByColumns):
     """The sum of f over the eigenvalues of the dense matrix. It takes one product an unknown."""
 
     stored = ("samples", "products", "solves", "noise", "kernel")
@@ -34,21 +34,13 @@ class Eigenvalues(Exact):
                 f"{operator.space.dim:,} unknowns, and the limit is {MAX_DENSE:,}. Use "
                 "method='auto' with rtol=, or a coarser mesh."
             )
-        super().__init__(operator)
+        super().__init__(operator, NO_PROBES, NO_PROBES, 0)
         self._f, self.kernel = f, Quasimatrix.empty(operator.space)
 
-    def step(self, products: int, width: int) -> bool:
-        space, solves = self.operator.space, self.operator.solves
-        if not (indices := range(self.samples, min(self.samples + width, space.dim))):
-            return False
-        result = self.operator.apply(Quasimatrix(space, unit_columns(space, indices), is_load=True))
-        self.kernel, self.noise = (
-            self.kernel.append(result),
-            max(self.noise, self.operator.accuracy),
-        )
-        self.samples = self.products = indices.stop
-        self.solves += self.operator.solves - solves
-        return True
+    def take(self, units: Array) -> None:
+        result = self.operator.apply(Quasimatrix(self.operator.space, units, is_load=True))
+        self.kernel, self.products = self.kernel.append(result), self.products + len(result)
+        self.noise = max(self.noise, self.operator.accuracy)
 
     def estimate(self) -> Estimate:
         f, space, value, error = self._f, self.operator.space, 0j, 0.0

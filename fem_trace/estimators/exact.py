@@ -1,17 +1,17 @@
 """The trace of a small operator, one basis function at a time."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.operator import BlockOperator
-from fem_trace.core.quasimatrix import Quasimatrix, unit_columns
+from fem_trace.core.quasimatrix import Array, Quasimatrix, unit_columns
 from fem_trace.estimators.base import Estimator, require_finite
 
 MAX_UNKNOWNS = 10_000
-_NO_PROBES: Any = None
+NO_PROBES: Any = None
 
 
 def require_small(unknowns: int) -> None:
@@ -24,16 +24,10 @@ def require_small(unknowns: int) -> None:
         )
 
 
-class Exact(Estimator):
-    """The sum of the diagonal of the operator's matrix. It takes one product an unknown."""
+class ByColumns(Estimator):
+    """It goes through the columns of the identity, and gives each block of them to `take`."""
 
     name = "exact"
-    stored: ClassVar[tuple[str, ...]] = ("samples", "products", "solves", "scale", "noise", "total")
-
-    def __init__(self, operator: BlockOperator) -> None:
-        require_small(operator.space.dim)
-        super().__init__(operator, _NO_PROBES, _NO_PROBES, 0)
-        self.total = 0j
 
     @property
     def least_products(self) -> int:
@@ -41,19 +35,37 @@ class Exact(Estimator):
 
     def step(self, products: int, width: int) -> bool:
         space, solves = self.operator.space, self.operator.solves
-        indices = range(self.samples, min(self.samples + width, space.dim))
-        if not indices:
+        if not (indices := range(self.samples, min(self.samples + width, space.dim))):
             return False
-        units = unit_columns(space, indices)
+        self.take(unit_columns(space, indices))
+        self.samples = indices.stop
+        self.solves += self.operator.solves - solves
+        return True
+
+    def take(self, units: Array) -> None:
+        """Apply the operator to some columns, and count the products."""
+        raise NotImplementedError
+
+
+class Exact(ByColumns):
+    """The sum of the diagonal of the operator's matrix. It takes one product an unknown."""
+
+    stored = ("samples", "products", "solves", "scale", "noise", "total")
+
+    def __init__(self, operator: BlockOperator) -> None:
+        require_small(operator.space.dim)
+        super().__init__(operator, NO_PROBES, NO_PROBES, 0)
+        self.total = 0j
+
+    def take(self, units: Array) -> None:
+        space = self.operator.space
         result = self.operator.apply(Quasimatrix(space, units)).array
         diagonal = require_finite(space.sum(np.sum(units * result, axis=0)))
         self.total += diagonal.sum()
         size = np.abs(diagonal).sum()
         error, self.scale = self.floor + self.operator.accuracy * size, self.scale + size
         self.noise = error / self.scale if self.scale else self.noise
-        self.samples = self.products = indices.stop
-        self.solves += self.operator.solves - solves
-        return True
+        self.products += units.shape[1]
 
     def estimate(self) -> Estimate:
         value, error = self.scalar(self.total), float(self.floor)

@@ -62,7 +62,7 @@ class Maps(Estimator):
         self._options, self._finish, self._norm = options, finish, norm
         last = self._parts[-1].sampled
         super().__init__(last.operator, last.sketch, last.probes, 0)
-        self.name = "exact" if options.method == "exact" else last.name  # type: ignore[misc]
+        self.name = "exact" if options.method == "exact" else last.name
         self._ways: list[Sampled | Summed] = [part.sampled for part in self._parts]
         self._floor = 0.0
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -200,6 +200,12 @@ def with_cost_of(estimate: Estimate, other: Estimate) -> Estimate:
 
 def _better(first: Estimate, second: Estimate) -> Estimate:
     return with_cost_of(*sorted((first, second), key=lambda estimate: estimate.error))
+
+
+def worst_of(estimates: Sequence[Estimate]) -> int:
+    """The index of the one to warn of: one that has not converged, and then the most biased."""
+    faults = [(not estimate.converged, abs(estimate.bias)) for estimate in estimates]
+    return faults.index(max(faults))
 
 
 def warn_of(estimate: Estimate, options: Options, subject: str = "The trace") -> None:

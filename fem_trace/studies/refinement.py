@@ -14,7 +14,7 @@ from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.core.resolution import on_level
 from fem_trace.estimators.options import Options
-from fem_trace.estimators.run import warn_of, with_cost_of
+from fem_trace.estimators.run import warn_of, with_cost_of, worst_of
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job, start_job
@@ -86,7 +86,7 @@ def run_study(
                 error.add_note(f"The levels already done, kept as error.study:\n{partial}")
             raise
     result = study.result(parameter, sizes)
-    worst = max(result.estimates, key=lambda estimate: (not estimate.converged, abs(estimate.bias)))
+    worst = result.estimates[worst_of(result.estimates)]
     warn_of(worst, request.options, "A level of the study")
     return result
 

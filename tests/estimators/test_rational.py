@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fem_trace.core.monitor import Monitor
+from fem_trace.estimators.energies import determinant_sweep, reference_sizes
 from fem_trace.estimators.rational import SharedPoles, rational_kernel
-from fem_trace.estimators.sweeps import determinant_sweep, reference_sizes
 
 
 def filtered(eigenvalues, energies, sigma, order):
