@@ -11,15 +11,9 @@ from fem_trace.plans.bound import Bound
 from fem_trace.runtime.job import Job
 
 # Interpolation spreads the errors of its nodes, so they are computed this much more tightly.
-_TIGHTER = 10
+TIGHTER = 10
 _USUAL_NODES = 25
 _FEW = 2 * FIRST_STAGE
-
-
-def tightened(request: Request) -> Request:
-    limits = (request.options.rtol, request.options.atol)
-    rtol, atol = (limit and limit / _TIGHTER for limit in limits)
-    return request.but(rtol=rtol, atol=atol)
 
 
 @dataclass(frozen=True, order=True)
@@ -46,7 +40,7 @@ class Effort:
 
     def estimate(self, request: Request, bound: Bound, job: Job) -> tuple[Estimate, int, Effort]:
         """The trace, the solves of all attempts at it, and the effort for later nodes."""
-        tight, solves, later = tightened(request), 0, replace(self, low_rank=False)
+        tight, solves, later = request.tightened(TIGHTER), 0, replace(self, low_rank=False)
         if self.low_rank and bound.space.dim > _FEW:
             sampling = tight.but(method=request.choose(bound).name, products=_FEW)
             if (found := sampling.estimate(bound, job.part("few"))).converged:

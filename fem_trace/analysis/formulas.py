@@ -19,7 +19,7 @@ from fem_trace.estimators.options import Options
 from fem_trace.estimators.rational import SharedPoles
 from fem_trace.estimators.run import Formula, Run
 from fem_trace.plans.bound import Bound
-from fem_trace.plans.cuts import Cut, for_summing
+from fem_trace.plans.cuts import FEW, Cut, for_summing
 from fem_trace.plans.cycles import flattened, steps_of
 from fem_trace.plans.function import Approximant
 from fem_trace.plans.plan import Chain
@@ -31,8 +31,6 @@ from fem_trace.spaces.l2 import L2, mesh_of
 
 # Up to this many unknowns, determinants are so cheap that they always get full accuracy.
 CHEAP = 10_000
-# Up to this many products, a sum is as quick as any determinant, and has only rounding errors.
-FEW = 300
 
 
 def exact_formula(bound: Bound, options: Options, job: Job) -> Formula | None:

@@ -8,11 +8,9 @@ from fem_trace.core.quasimatrix import Quasimatrix
 from fem_trace.estimators.eigenvalues import MAX_DENSE
 from fem_trace.estimators.options import Options
 from fem_trace.plans.bound import Bound
-from fem_trace.plans.cuts import Noiseless, by_its_mass, hermitian_cuts
+from fem_trace.plans.cuts import FEW, Noiseless, by_its_mass, hermitian_cuts
 from fem_trace.plans.function import Approximant
 from fem_trace.plans.plan import Plan
-
-_FEW = 300  # Unknowns that are worth one product each, where they take no probes.
 
 
 def for_function(plan: Plan, options: Options) -> Bound:
@@ -21,7 +19,7 @@ def for_function(plan: Plan, options: Options) -> Bound:
     Turning a chain round keeps its nonzero eigenvalues. Moving the weights of each term of a sum
     to one end keeps only the trace, so such a sum is projected, as it is in F(f).
     """
-    dense = {"exact": MAX_DENSE, "auto": min(_FEW, options.cap)}.get(options.method, 0)
+    dense = {"exact": MAX_DENSE, "auto": min(FEW, options.cap)}.get(options.method, 0)
     best = Bound(plan, for_trace=False) if plan.hermitian else by_its_mass(plan, sampled=True)
     for cut in hermitian_cuts(plan):
         if best and 2 * cut.size > best.space.dim:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 from firedrake.functionspaceimpl import WithGeometry
@@ -93,6 +94,11 @@ class Request:
     def but(self, **options: Any) -> Request:
         return replace(self, options=replace(self.options, **options))
 
+    def tightened(self, factor: float) -> Request:
+        """With its tolerances divided by a factor."""
+        rtol, atol = (limit and limit / factor for limit in (self.options.rtol, self.options.atol))
+        return self.but(rtol=rtol, atol=atol)
+
     @property
     def smooth(self) -> bool:
         return self.probes not in (None, WhiteNoise())
@@ -102,8 +108,13 @@ class Request:
         processes = {"probes": self.probes, "sketch": self.sketch}
         settings = asdict(self.options) | {key: p and repr(p) for key, p in processes.items()}
         if self.function is not None:
-            settings["function"] = Vanishing(self.function).checksum()
+            settings["function"] = self._checksum
         return settings
+
+    @cached_property
+    def _checksum(self) -> str:
+        assert self.function is not None
+        return Vanishing(self.function).checksum()
 
     def warn_if_unresolved(self, V: WithGeometry) -> None:
         if self.probes is not None:

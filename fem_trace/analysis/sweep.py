@@ -13,7 +13,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_trace.analysis.effort import Effort, tightened
+from fem_trace.analysis.effort import TIGHTER, Effort
 from fem_trace.analysis.parameter import Swept
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep_result import Sweep, label
@@ -158,7 +158,7 @@ class _Run:
         """Find what a value costs, and so what a node may cost."""
         point = self._at(0, self._store.part("first"))[0]
         self._effort = Effort.after(point.estimate, len(self._varied.values), self._request)
-        tight = tightened(self._request).options.met_by(point.estimate)
+        tight = self._request.tightened(TIGHTER).options.met_by(point.estimate)
         self.solves += point.solves * (not tight)
         self._keep({0: point} if tight else {})
 
@@ -188,7 +188,8 @@ class _Run:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TraceWarning)
             try:
-                bound = (request if self._known is None else tightened(request)).bind(self._F, job)
+                own = request if self._known is None else request.tightened(TIGHTER)
+                bound = own.bind(self._F, job)
                 estimate, solves, effort = effort.estimate(request, bound, job)
                 seen, more = ([], 0) if self._known is None else witnesses(bound.plan, constant)
             except TraceError as error:
@@ -239,7 +240,7 @@ class _Run:
             *seen, rest = np.split(rest, np.cumsum(sizes, dtype=int))
             if not same:
                 estimate = replace(estimate, confidence=options.confidence, converged=True)
-                wanted = tightened(self._request).options if seen else options
+                wanted = self._request.tightened(TIGHTER).options if seen else options
                 if not (
                     usable and wanted.met_by(estimate) and bool(seen) == (self._known is not None)
                 ):

@@ -21,6 +21,8 @@ from fem_trace.spaces.l2 import L2, same_space
 
 # A sum within a product is multiplied out into at most this many chains.
 _MAX_CHAINS = 32
+# Up to this many products, a sum is as quick as any other way, and has only rounding errors.
+FEW = 300
 
 
 class Cut(NamedTuple):
@@ -51,16 +53,26 @@ def _count(link: Link, touched: Array) -> int:
     return link.domain.comm.allreduce(int(touched.sum()))
 
 
+def _inner_cuts(plan: Plan, at_form: Callable[[Chain, int, int], Bound | None]) -> list[Cut]:
+    """Those of a single chain, from the smallest: in its other spaces and at its Hermitian forms.
+
+    `at_form` takes the chain, the index of a form and the number of unknowns that it touches.
+    """
+    chain, *others = plan.chains
+    if others:
+        return []
+    cuts = list(_junctions(chain))
+    for index, link in enumerate(chain.links):
+        if isinstance(link, Matrix) and link.hermitian:
+            size = _count(link, link.matrix.touched())
+            cuts += [Cut(size, partial(at_form, chain, index, size))] * bool(size)
+    return sorted(cuts, key=lambda cut: cut.size)
+
+
 def for_sampling(plan: Plan) -> Bound:
     """The plan on the smallest space that takes probes, and keeps it as positive as it is."""
     outer = Bound(plan)
-    chain, *others = plan.chains
-    cuts = [] if others else list(_junctions(chain))
-    for index, link in enumerate(() if others else chain.links):
-        if isinstance(link, Matrix) and link.hermitian:
-            size = _count(link, link.matrix.touched())
-            cuts.append(Cut(size, partial(_at_form, chain, index, outer, size)))
-    for size, bind in sorted(cuts, key=lambda cut: cut.size):
+    for size, bind in _inner_cuts(plan, partial(_at_form, outer)):
         smaller = 2 * size <= outer.space.dim
         if not smaller and (outer.hermitian or size > outer.space.dim):
             break
@@ -72,12 +84,12 @@ def for_sampling(plan: Plan) -> Bound:
     return outer
 
 
-def _at_form(chain: Chain, index: int, outer: Bound, size: int) -> Bound | None:
+def _at_form(outer: Bound, chain: Chain, index: int, size: int) -> Bound | None:
     """The rest of the chain, with the form as the inner product and the probes' covariance."""
     link, rest = chain.links[index], chain.links[index + 1 :] + chain.links[:index]
     assert isinstance(link, Matrix)
     core = Plan(link.domain, link.domain, [chain._replace(links=rest)])
-    worthwhile = size and (core.hermitian or 2 * size <= outer.space.dim)
+    worthwhile = core.hermitian or 2 * size <= outer.space.dim
     if not worthwhile or (root := link.matrix.root) is None:
         return None
     return Bound(core, on=link.matrix.space, loaded=True, root=root)
@@ -85,14 +97,7 @@ def _at_form(chain: Chain, index: int, outer: Bound, size: int) -> Bound | None:
 
 def hermitian_cuts(plan: Plan) -> list[Cut]:
     """The cuts that may leave a Hermitian operator, from the smallest."""
-    chain, *others = plan.chains
-    cuts = [] if others else list(_junctions(chain))
-    for index, link in enumerate(() if others else chain.links):
-        if isinstance(link, Matrix) and link.hermitian:
-            turned = _turned(chain, index)
-            size = _count(link, link.matrix.touched())
-            cuts += [Cut(size, partial(by_its_mass, turned, True))] * bool(size)
-    return sorted(cuts, key=lambda cut: cut.size)
+    return _inner_cuts(plan, lambda chain, index, _: by_its_mass(_turned(chain, index), True))
 
 
 def by_its_mass(plan: Plan, sampled: bool = False) -> Bound | None:

@@ -15,6 +15,7 @@ import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.core.errors import InputError
+from fem_trace.plans.cuts import FEW
 from fem_trace.plans.cycles import flattened
 from fem_trace.plans.ends import Term, has_weighted_end, split_terms, weight_of
 from fem_trace.plans.links import Action, Link, Matrix, Weighting
@@ -22,8 +23,6 @@ from fem_trace.plans.plan import Chain, Plan
 from fem_trace.spaces.forms import Assembled
 from fem_trace.spaces.l2 import L2, is_points, mesh_of
 from fem_trace.spaces.weights import ONE, Weight
-
-_FEW = 300  # A cut with no more unknowns is as good as exact.
 
 
 @dataclass(frozen=True)
@@ -131,7 +130,7 @@ def grouped(plan: Plan) -> dict[Noise, list[Split]]:
 def _rank(noise: Noise, split: Split) -> tuple[int, ...]:
     counts = [sum(map(_smooths, links)) for links in (split.left, split.right)]
     size, mirrored = noise.space.dim, Chain(1.0, split.left).key == Chain(1.0, split.right).key
-    return not min(counts), min(size, _FEW + 1), not mirrored, -min(counts), size
+    return not min(counts), min(size, FEW + 1), not mirrored, -min(counts), size
 
 
 def _cuts(term: Term, plan: Plan) -> Iterator[tuple[Noise, Split]]:

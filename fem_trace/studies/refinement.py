@@ -9,7 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_trace.analysis.formulas import FEW, exact_formula
+from fem_trace.analysis.formulas import exact_formula
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.core.resolution import on_level
@@ -17,6 +17,7 @@ from fem_trace.estimators.options import Options
 from fem_trace.estimators.run import warn_of, with_cost_of, worst_of
 from fem_trace.operators.base import Operator
 from fem_trace.plans.bound import Bound
+from fem_trace.plans.cuts import FEW
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.taping import untaped
 from fem_trace.studies.coupling import Coupling
@@ -102,12 +103,9 @@ class _Resolving(Options):
 
 class _Study:
     def __init__(self, request: Request, job: Job, count: int) -> None:
-        self._request, self._each, self._job = request, request, job
-        if request.options.adaptive:
-            # Squared errors add. The trace may shrink from level to level, so leave a margin.
-            share, options = 0.9 / math.sqrt(count), request.options
-            rtol, atol = (limit and share * limit for limit in (options.rtol, options.atol))
-            self._each = request.but(rtol=rtol, atol=atol)
+        self._request, self._job = request, job
+        # Squared errors add. The trace may shrink from level to level, so leave a margin.
+        self._each = request.tightened(math.sqrt(count) / 0.9)
         self._coarse: Level | None = None
         self.estimates: list[Estimate] = []
         self._differences: list[Estimate] = []
