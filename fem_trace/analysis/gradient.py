@@ -25,7 +25,7 @@ from fem_trace.plans.dependence import depends, require_transparent, true_adjoin
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.blocks import set_values
-from fem_trace.spaces.cells import CellBoxes, cell_nodes
+from fem_trace.spaces.cells import CellBoxes, cell_nodes, owned_cells
 from fem_trace.spaces.contraction import Contraction
 from fem_trace.spaces.controls import Control, Parameter, parameters_of, to_cofunction
 
@@ -149,7 +149,7 @@ def _on_cells(parameter: Parameter, value: Array) -> dict[str, Any]:
     set_values(function, representers(parameter, value[:, None])[:, 0])
     table = function.dat.data_ro_with_halos.real.reshape(-1, V.block_size)
     density = np.linalg.norm(table, axis=1) if V.value_shape else table[:, 0]
-    cells, owned = CellBoxes(mesh), mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1)
+    cells, owned = CellBoxes(mesh), owned_cells(mesh)
     sizes = np.linalg.norm(cells.high - cells.low, axis=0)
     rows = np.vstack([cells.points.mean(axis=1), sizes, density[cell_nodes(V)].mean(axis=0)])
     *coordinates, sizes, density = _gathered(parameter, rows.T[:owned]).T

@@ -11,7 +11,7 @@ from fem_trace.runtime.exchange import summed
 from fem_trace.solvers.solver import Solver, auxiliary_solver, mass_solver
 from fem_trace.spaces.blocks import values_of
 from fem_trace.spaces.controls import Parameter
-from fem_trace.spaces.l2 import bounding_box, cached, is_points
+from fem_trace.spaces.l2 import cached, diameter, is_points
 from fem_trace.spaces.weights import ONE
 
 
@@ -35,8 +35,8 @@ def representers(parameter: Parameter, loads: Array) -> Array:
 
 def _shape_solver(V: WithGeometry) -> Solver:
     u, v, mesh = fd.TrialFunction(V), fd.TestFunction(V), V.mesh()
-    diameter = fd.Constant(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
-    integrand = fd.inner(fd.grad(u), fd.grad(v)) + fd.inner(u, v) / diameter**2
+    size = fd.Constant(diameter(mesh))
+    integrand = fd.inner(fd.grad(u), fd.grad(v)) + fd.inner(u, v) / size**2
     return auxiliary_solver(integrand * ONE.measure(mesh, ONE.degree(V)), V, "gamg")
 
 

@@ -6,8 +6,7 @@ the mesh), `wholeness` and `quality` (its defects), `plex` (PETSc's reader), `gl
 """
 
 import fem_trace.runtime  # noqa: F401
-
-from .reading import read_mesh
-from .tags import cell_tags, mesh_tags
+from fem_trace.meshes.reading import read_mesh
+from fem_trace.meshes.tags import cell_tags, mesh_tags
 
 __all__ = ["cell_tags", "mesh_tags", "read_mesh"]

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_trace.core.errors import InputError
-
-from .sections import Numbers, Sections, as_text, damaged
-from .shapes import ElementType, element_type
-from .tags import Group
+from fem_trace.meshes.sections import Numbers, Sections, as_text, damaged
+from fem_trace.meshes.shapes import ElementType, element_type
+from fem_trace.meshes.tags import Group
 
 _NAME = re.compile(rb'\s*(\d)\s+(\d+)\s+"(.*)"\s*')
 _LONGEST_RUN = 1024

@@ -7,9 +7,9 @@ cell were straight, so that position identifies it.
 import numpy as np
 from firedrake import Function, FunctionSpace, Mesh, MeshGeometry
 
-from .lagrange import completion, corner_weights
-from .search import PointSearch
-from .selection import Selection
+from fem_trace.meshes.lagrange import completion, corner_weights
+from fem_trace.meshes.search import PointSearch
+from fem_trace.meshes.selection import Selection
 
 
 def curve(mesh: MeshGeometry, order: int, selection: Selection | None) -> MeshGeometry:

@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fem_trace.core.errors import InputError, require
-
-from .geo_text import Script
-from .sections import as_text
+from fem_trace.meshes.geo_text import Script
+from fem_trace.meshes.sections import as_text
 
 MAX_CELLS = 20_000_000
 # A mesh that takes longer than the first time, in seconds, has its size forecast within the second.

@@ -12,8 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from fem_trace.core.errors import InputError
-
-from .sections import as_text
+from fem_trace.meshes.sections import as_text
 
 _COMMENT_OR_STRING = r"""//[^\n]*|/\*.*?\*/|"[^"]*"|'[^']*'"""
 _INCLUDE = r"""\b(?:Include|Merge)\s*\(?\s*["'](?P<name>[^"'\n]+)["']\s*\)?\s*;"""

@@ -9,10 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fem_trace.core.errors import InputError
-
-from .search import PointSearch
-from .sections import Numbers, Sections, damaged
-from .selection import Selection, row_classes
+from fem_trace.meshes.search import PointSearch
+from fem_trace.meshes.sections import Numbers, Sections, damaged
+from fem_trace.meshes.selection import Selection, row_classes
 
 
 def vertex_classes(file: Sections, mesh: Selection) -> np.ndarray:
@@ -21,8 +20,7 @@ def vertex_classes(file: Sections, mesh: Selection) -> np.ndarray:
         links = list(_links(file)) if mesh.periodic else []
     except ValueError as error:
         raise damaged(f"$Periodic: {error}") from None
-    facets = np.array(mesh.type.shape.facets)
-    sides = mesh.corners[:, facets].reshape(-1, facets.shape[1])
+    sides = mesh.sides
     classes = row_classes(sides)
     sides = sides[np.bincount(classes)[classes] == 1]
     pairs = [np.empty((0, 2), int)]

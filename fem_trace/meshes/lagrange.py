@@ -7,7 +7,7 @@ to edges of length p.
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from .shapes import QUADRILATERAL, TRIANGLE, ElementType, Shape
+from fem_trace.meshes.shapes import QUADRILATERAL, TRIANGLE, ElementType, Shape
 
 
 def lattice(shape: Shape, order: int) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .selection import Elements, Selection
-from .tags import CELL_LABEL, FACET_LABEL
+from fem_trace.meshes.selection import Elements, Selection
+from fem_trace.meshes.tags import CELL_LABEL, FACET_LABEL
 
 _PREFIX = "fem_trace_read_mesh_"  # Keeps the user's -dm_plex_gmsh options away.
 _ROWS_AT_ONCE = 100_000

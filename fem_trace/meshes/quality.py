@@ -3,11 +3,10 @@
 import numpy as np
 
 from fem_trace.core.errors import InputError
-
-from .lagrange import derivatives, lattice
-from .search import PointSearch
-from .selection import Selection, row_classes
-from .shapes import ElementType
+from fem_trace.meshes.lagrange import derivatives, lattice
+from fem_trace.meshes.search import PointSearch
+from fem_trace.meshes.selection import Selection, row_classes
+from fem_trace.meshes.shapes import ElementType
 
 _ROUNDING = 1e-12
 _NODES_AT_ONCE = 10**6
@@ -21,9 +20,8 @@ def inspect_mesh(mesh: Selection) -> list[str]:
 
 
 def _check_connections(mesh: Selection) -> None:
-    corners, facets = mesh.corners, np.array(mesh.type.shape.facets)
-    sides = row_classes(corners[:, facets].reshape(-1, facets.shape[1]))
-    branching = (np.bincount(sides)[sides] > 2).reshape(len(corners), -1).any(axis=1)
+    sides = row_classes(mesh.sides)
+    branching = (np.bincount(sides)[sides] > 2).reshape(len(mesh.corners), -1).any(axis=1)
     if branching.any():
         raise InputError(
             f"more than two cells share a facet near {_place(mesh, branching)}, so the domain "

@@ -14,19 +14,18 @@ from firedrake import COMM_WORLD, Mesh, MeshGeometry
 from mpi4py import MPI
 
 from fem_trace.core.errors import InputError, InputTypeError, warn
+from fem_trace.meshes.contents import list_contents
+from fem_trace.meshes.curving import curve
+from fem_trace.meshes.geo import Meshing, is_script, mesh_script
+from fem_trace.meshes.gluing import localize, topology, vertex_classes
+from fem_trace.meshes.plex import TagSets, read_clean_copy, write_clean_copy
+from fem_trace.meshes.quality import inspect_mesh
+from fem_trace.meshes.sections import split_meshes
+from fem_trace.meshes.selection import Selection, select_mesh
+from fem_trace.meshes.shapes import MAX_ORDER
+from fem_trace.meshes.tags import Group, attach_names
+from fem_trace.meshes.wholeness import inspect_wholeness
 from fem_trace.runtime.taping import untaped
-
-from .contents import list_contents
-from .curving import curve
-from .geo import Meshing, is_script, mesh_script
-from .gluing import localize, topology, vertex_classes
-from .plex import TagSets, read_clean_copy, write_clean_copy
-from .quality import inspect_mesh
-from .sections import split_meshes
-from .selection import Selection, select_mesh
-from .shapes import MAX_ORDER
-from .tags import Group, attach_names
-from .wholeness import inspect_wholeness
 
 
 class _Summary(NamedTuple):
@@ -80,11 +79,10 @@ def read_mesh(
 
     Raises
     ------
-    InputError
+    TraceError
         If the file is missing or damaged, mixes cell types, lacks cells of dimension `dim` or is
-        one piece of a partitioned mesh, or if a .geo file would give over 20 million cells.
-    MissingPackageError
-        If a .geo file is given and gmsh cannot be imported.
+        one piece of a partitioned mesh, or if a .geo file would give over 20 million cells
+        or gmsh cannot be imported for it.
 
     Warns
     -----
@@ -153,10 +151,8 @@ def _examine(
             "the boundaries that Gmsh's Periodic pairs stay ordinary boundaries. Pass "
             "periodic=True to glue them, or periodic=False if they are meant to stay apart."
         )
-    glued, copy = (
-        vertex_classes(sections[0], selection) if periodic else None,
-        scratch / "clean.msh",
-    )
+    glued = vertex_classes(sections[0], selection) if periodic else None
+    copy = scratch / "clean.msh"
     tag_sets = write_clean_copy(selection if glued is None else topology(selection, glued), copy)
     axes, order = selection.points.shape[1], selection.type.order
     return selection, glued, _Summary(copy, axes, order, tag_sets, contents.groups, doubts)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_trace.core.errors import InputError
-
-from .contents import Block, Contents
-from .sections import damaged
-from .shapes import ElementType
+from fem_trace.meshes.contents import Block, Contents
+from fem_trace.meshes.sections import damaged
+from fem_trace.meshes.shapes import ElementType
 
 ENTITY = ("point", "curve", "surface", "volume")
 _FLAT = 1e-10  # A coordinate is constant if it varies by less, relative to the mesh's extent.
@@ -38,6 +37,12 @@ class Selection:
     def corners(self) -> np.ndarray:
         """The cells without the nodes that curve them."""
         return self.cells.nodes[:, : self.type.shape.corners]
+
+    @property
+    def sides(self) -> np.ndarray:
+        """The corners of each facet of each cell, one row a facet."""
+        facets = np.array(self.type.shape.facets)
+        return self.corners[:, facets].reshape(-1, facets.shape[1])
 
 
 def select_mesh(contents: Contents, dim: int | None) -> Selection:

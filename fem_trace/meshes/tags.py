@@ -53,7 +53,7 @@ def mesh_tags(mesh: MeshGeometry, *names: str) -> tuple[int, ...]:
 
     Raises
     ------
-    InputError
+    TraceError
         If a name is unknown or its group is empty, or if cell and facet groups are mixed.
 
     Examples
@@ -62,7 +62,7 @@ def mesh_tags(mesh: MeshGeometry, *names: str) -> tuple[int, ...]:
     >>> mesh_tags(mesh, "dielectric", "air")
     (1, 2)
     """
-    wanted = _flatten(names)
+    wanted = flatten(names)
     if not wanted or not all(isinstance(name, str) for name in wanted):
         raise InputTypeError(f"mesh_tags takes a mesh and one or more group names, not {names!r}.")
     catalogue = _Catalogue(mesh)
@@ -83,7 +83,7 @@ def cell_tags(mesh: MeshGeometry, tag: object) -> tuple[int, ...]:
     Collective. Each tag is returned once, but groups may share cells, and `dx` over
     several tags then counts those cells more than once.
     """
-    wanted = _flatten([tag])
+    wanted = flatten([tag])
     if not wanted:
         raise InputError("The list of cell tags is empty. Give at least one tag or group name.")
     catalogue = _Catalogue(mesh)
@@ -114,7 +114,7 @@ class _Catalogue:
         plex = mesh.topology_dm
         self.dim: int = plex.getDimension()
         self.groups = sorted(_attached_names(plex))
-        local = _tags_in_use(plex, CELL_LABEL), _tags_in_use(plex, FACET_LABEL)
+        local = tags_in_use(plex, CELL_LABEL), tags_in_use(plex, FACET_LABEL)
         cells, facets = zip(*mesh.comm.allgather(local), strict=True)
         self.tags: dict[int, set[int]] = {
             self.dim: set().union(*cells),
@@ -158,7 +158,8 @@ def _attached_names(plex: PETSc.DMPlex) -> Iterable[Group]:
             yield Group(int(dim), int(tag), unquote(name))
 
 
-def _tags_in_use(plex: PETSc.DMPlex, label: str) -> list[int]:
+def tags_in_use(plex: PETSc.DMPlex, label: str) -> list[int]:
+    """Those of this rank's cells or facets."""
     if not plex.hasLabel(label):
         return []
     values = plex.getLabelIdIS(label)
@@ -172,8 +173,9 @@ def _canonical(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def _flatten(items: Iterable[object]) -> list[object]:
+def flatten(items: Iterable[object]) -> list[object]:
+    """The tags in nested lists and tuples."""
     flat: list[object] = []
     for item in items:
-        flat += _flatten(item) if isinstance(item, list | tuple) else [item]
+        flat += flatten(item) if isinstance(item, list | tuple) else [item]
     return flat

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from fem_trace.core.errors import InputError
-
-from .contents import Contents
-from .selection import ENTITY, Selection, row_classes, select_mesh
+from fem_trace.meshes.contents import Contents
+from fem_trace.meshes.selection import ENTITY, Selection, row_classes, select_mesh
 
 _ONE_FILE = "Save the whole mesh in one file, with Mesh.PartitionSplitMeshFiles = 0."
 
@@ -71,10 +70,7 @@ def _boundary_only(mesh: Selection, contents: Contents) -> list[str]:
     grouped = any(mesh.cells.tagged) or contents.groups  # Other programs write the tag 0 for none.
     if contents.entities or not grouped or mesh.points.shape[1] == shape.dim:
         return []
-    facets = np.array(shape.facets)
-    closed = (
-        np.bincount(row_classes(mesh.corners[:, facets].reshape(-1, facets.shape[1]))).min() > 1
-    )
+    closed = np.bincount(row_classes(mesh.sides)).min() > 1
     if mesh.facets.tagged and not closed:
         return []  # A boundary with groups of its own was meant as a domain.
     held, region = ENTITY[shape.dim], ENTITY[shape.dim + 1]

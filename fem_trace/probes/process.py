@@ -29,7 +29,7 @@ from fem_trace.runtime.team import Team
 from fem_trace.solvers.solver import mass_solver
 from fem_trace.spaces.blocks import to_function
 from fem_trace.spaces.contraction import Contraction, ordered
-from fem_trace.spaces.l2 import L2, bounding_box, check_space, is_points, node_spacing
+from fem_trace.spaces.l2 import L2, check_space, diameter, is_points, node_spacing
 from fem_trace.spaces.quadrature import Quadrature, Transfer, shaped
 from fem_trace.spaces.watch import data_in
 from fem_trace.spaces.weights import ONE, Weight
@@ -166,10 +166,10 @@ def require_process(name: str, process: Any) -> None:
 
 
 def checked_length(length: float, mesh: MeshGeometry) -> float:
-    diameter = float(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
-    if not 1e-12 * diameter < length <= 10 * diameter:
+    size = diameter(mesh)
+    if not 1e-12 * size < length <= 10 * size:
         raise InputError(
-            f"length_scale={length:g} makes no sense on a mesh of diameter {diameter:.3g}. "
+            f"length_scale={length:g} makes no sense on a mesh of diameter {size:.3g}. "
             "Give it in the units of the mesh."
         )
     return length

@@ -10,6 +10,11 @@ from mpi4py import MPI
 from fem_trace.core.quasimatrix import Array
 
 
+def owned_cells(mesh: fd.MeshGeometry) -> int:
+    """How many cells this rank has, without its halo."""
+    return mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1)
+
+
 def cell_nodes(V: WithGeometry) -> Array:
     """The nodes of each cell, one column a cell."""
     nodes = V.cell_node_map().values_with_halo
@@ -52,7 +57,7 @@ class CellBoxes:
         self.points = table.T.take(cell_nodes(mesh.coordinates.function_space()), axis=1)
         self.low, self.high = self.points.min(axis=1), self.points.max(axis=1)
         self.volumes = (self.high - self.low).prod(axis=0)
-        self.volumes[mesh.cell_set.size * self._layers :] = 0
+        self.volumes[owned_cells(mesh) :] = 0
 
     def tagged(self, tags: tuple[int, ...] | None) -> Array:
         """Whether each cell has one of some tags. None stands for all cells."""

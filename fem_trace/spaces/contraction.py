@@ -31,19 +31,24 @@ _ROUNDING = 1e-9
 class Contraction:
     """The derivatives in some parameters at their present values, and a sum of their products.
 
-    A subclass says which columns are paired.
+    A subclass says which columns are paired. All sums of one call share the derivatives `known`.
     """
 
     _mix: Array | None = None
 
-    def __init__(self, parameters: Sequence[Parameter], comm: MPI.Intracomm) -> None:
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        comm: MPI.Intracomm,
+        known: dict[Any, Any] | None = None,
+    ) -> None:
         self.parameters, self.comm = parameters, comm
-        self._known: dict[Any, Any] = {}
+        self.known = {} if known is None else known
 
     def once(self, key: Any, compute: Any) -> Any:
-        if key not in self._known:
-            self._known[key] = compute()
-        return self._known[key]
+        if key not in self.known:
+            self.known[key] = compute()
+        return self.known[key]
 
     def _blocks(self, form: ufl.Form, density: float = 1.0) -> list[tuple[int, Block]]:
         own = enumerate(self.parameters)
@@ -84,10 +89,10 @@ class Contraction:
         parameter = self.parameters[index]
         for unit in parameter.units():
             with event("Assemble"):
-                matrix = self._known.get((block, unit))
+                matrix = self.known.get((block, unit))
                 matrix = matrix or fd.assemble(block.form, mat_type="aij").petscmat
             if parameter.size <= _MATRICES:
-                self._known[block, unit] = matrix
+                self.known[block, unit] = matrix
             yield unit, multiply(matrix, right, real=False)
 
     def form(
@@ -126,9 +131,6 @@ class Contraction:
     def _add_scalar(self, index: int, slope: Array, left: Array, right: Array) -> None:
         raise NotImplementedError
 
-    def _sharing(self, other: Contraction) -> None:
-        vars(self).update(parameters=other.parameters, comm=other.comm, _known=other._known)
-
     def _checked(self, values: list[Array]) -> list[Array]:
         if anywhere(self.comm, not all(np.isfinite(value).all() for value in values)):
             raise InputError(
@@ -162,7 +164,7 @@ class Total(Contraction):
     """
 
     def __init__(self, derivatives: Contraction) -> None:
-        self._sharing(derivatives)
+        super().__init__(derivatives.parameters, derivatives.comm, derivatives.known)
         self._values = [np.zeros(parameter.size) for parameter in self.parameters]
         self._sizes = copy.deepcopy(self._values)
         self._products: dict[tuple[int, Block], Any] = defaultdict(float)
@@ -214,7 +216,7 @@ class Crossed(Contraction):
     """
 
     def __init__(self, derivatives: Contraction, pairs: Array, few: int) -> None:
-        self._sharing(derivatives)
+        super().__init__(derivatives.parameters, derivatives.comm, derivatives.known)
         own = [pairs if p.space is None else pairs[:few] for p in self.parameters]
         self._last: dict[Block, tuple[complex, Array, Array, Array]] = {}
         self._pairs = [np.vstack([part, part[:, ::-1]]).T for part in own]

@@ -22,7 +22,7 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array, blocks
 from fem_trace.runtime.events import event
 from fem_trace.spaces.blocks import set_values, values_of
-from fem_trace.spaces.cells import cell_nodes
+from fem_trace.spaces.cells import cell_nodes, owned_cells
 from fem_trace.spaces.controls import Parameter
 from fem_trace.spaces.scalars import COMPLEX, SCALAR
 from fem_trace.spaces.tangents import conjugate_linear, growth, tangent
@@ -150,7 +150,7 @@ class Block:
     def _cells(self) -> Array:
         """This rank's cells on which it may not be zero."""
         mesh, integrals = self.sides[0].function.function_space().mesh(), self.form.integrals()
-        owned = np.arange(mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1))
+        owned = np.arange(owned_cells(mesh))
         if mesh.extruded or any(item.integral_type() != "cell" for item in integrals):
             return owned
         tags = {tag for item in integrals for tag in np.ravel(item.subdomain_id()).tolist()}

@@ -49,10 +49,13 @@ def check_space(V: WithGeometry, points: bool = False) -> None:
             raise InputError("This needs cells to integrate on, and a VertexOnlyMesh has none.")
 
 
+def is_continuous(V: WithGeometry) -> bool:
+    return all(part.ufl_element().sobolev_space <= fd.H1 for part in V.subspaces)
+
+
 def require_continuous(V: WithGeometry, user: str, scalar: bool = False) -> None:
     check_space(V)
-    continuous = all(part.ufl_element().sobolev_space <= fd.H1 for part in V.subspaces)
-    if not continuous or (scalar and V.value_shape):
+    if not is_continuous(V) or (scalar and V.value_shape):
         raise InputError(
             f"{user} needs {'scalar, ' * scalar}continuous elements, not {V.ufl_element()}. "
             "Use FunctionSpace(mesh, 'CG', degree), or build the operator from your own form."
@@ -127,6 +130,11 @@ def bounding_box(mesh: fd.MeshGeometry) -> Array:
     box = np.array([points.min(0, initial=np.inf), -points.max(0, initial=-np.inf)])
     mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MIN)
     return box * [[1], [-1]]
+
+
+def diameter(mesh: fd.MeshGeometry) -> float:
+    """That of the bounding box."""
+    return float(np.linalg.norm(np.ptp(bounding_box(mesh), axis=0)))
 
 
 class L2:

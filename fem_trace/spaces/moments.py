@@ -20,7 +20,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
-from fem_trace.spaces.cells import CellBoxes, greatest_nearby
+from fem_trace.spaces.cells import CellBoxes, greatest_nearby, owned_cells
 from fem_trace.spaces.l2 import cached, mesh_of
 from fem_trace.spaces.specks import specks
 from fem_trace.spaces.weights import Weight
@@ -161,7 +161,7 @@ def _moments(mesh: fd.MeshGeometry, weight: Weight, degree: int) -> Moments:
     deviation = np.sqrt(np.where(variance > 1e-8 * square, variance, 0))
     third = cube - 3 * mean.real * variance - mean.real**3
     skewness = np.divide(third, deviation**3, out=np.zeros_like(third), where=deviation**3 > 0)
-    volumes[mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1) :] = 0
+    volumes[owned_cells(mesh) :] = 0
     peaks = deviation > 0.6 * greatest_nearby(mesh, np.array([mean.real, -mean.real])).sum(axis=0)
     return Moments(mesh, volumes, seen, mean, modulus, deviation, skewness, peaks)
 

@@ -20,7 +20,7 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.blocks import column_norms, multiply, values_of
 from fem_trace.spaces.cells import CellBoxes, cell_nodes
-from fem_trace.spaces.l2 import L2, describe, is_points, mesh_of
+from fem_trace.spaces.l2 import L2, describe, is_continuous, is_points, mesh_of
 from fem_trace.spaces.quadrature import shaped, stacked
 from fem_trace.spaces.weights import ONE, Weight
 
@@ -36,10 +36,6 @@ def _is_nodal(element: Any) -> bool:
     return plain and not any(word in (element.variant() or "") for word in ("integral", "fdm"))
 
 
-def _is_continuous(V: WithGeometry) -> bool:
-    return all(part.ufl_element().sobolev_space <= fd.H1 for part in V.subspaces)
-
-
 def map_space(V: WithGeometry, given: WithGeometry | None) -> WithGeometry:
     """The scalar space for the diagonal of an operator on V: the user's, checked, or our own."""
     mesh = mesh_of(V)
@@ -51,7 +47,7 @@ def map_space(V: WithGeometry, given: WithGeometry | None) -> WithGeometry:
         # The map is a square: one degree more holds all of it for fields of the lowest order.
         degree = max(int(np.max(part.ufl_element().embedded_superdegree)) for part in V.subspaces)
         boxes = re.search("quadrilateral|hexahedron", mesh.ufl_cell().cellname)
-        family = "CG" if _is_continuous(V) else "DQ" if boxes else "DG"
+        family = "CG" if is_continuous(V) else "DQ" if boxes else "DG"
         return fd.FunctionSpace(mesh, family, degree + 1)
     if not isinstance(given, WithGeometry):
         raise InputTypeError(f"space must be a function space, not {type(given).__name__}.")
@@ -84,8 +80,8 @@ class Nodes:
 
     def __init__(self, V: WithGeometry, W: WithGeometry) -> None:
         self.W, self._mesh, self._components = W, mesh_of(V), V.value_size
-        self._shared = not is_points(V) and _is_continuous(W)
-        self._apart = self._shared and not _is_continuous(V)
+        self._shared = not is_points(V) and is_continuous(W)
+        self._apart = self._shared and not is_continuous(V)
         places = self._pieces if self._apart else W
         self.count, self._matrix = places.dof_dset.size, None
         if not (is_points(V) or V == W):

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from fem_trace.core.errors import InputError
-from fem_trace.meshes import cell_tags
+from fem_trace.meshes.tags import CELL_LABEL, FACET_LABEL, cell_tags, flatten, tags_in_use
 from fem_trace.runtime.parallel import anywhere
 from fem_trace.spaces.weights import Weight
 
@@ -34,19 +34,16 @@ def region_weight(mesh: fd.MeshGeometry, cells: Cells) -> Weight:
 
 def _tags_overlap(mesh: fd.MeshGeometry) -> bool:
     plex, counts = mesh.topology_dm, np.zeros(mesh.topology_dm.getChart()[1], int)
-    for tag in plex.getLabelIdIS("Cell Sets").indices if plex.hasLabel("Cell Sets") else ():
-        if plex.getStratumSize("Cell Sets", tag):
-            counts[plex.getStratumIS("Cell Sets", tag).indices] += 1
+    for tag in tags_in_use(plex, CELL_LABEL):
+        counts[plex.getStratumIS(CELL_LABEL, tag).indices] += 1
     return anywhere(mesh.comm, (counts[slice(*plex.getHeightStratum(0))] > 1).any())
 
 
 def _require_facets(mesh: fd.MeshGeometry, tags: Any, user: str) -> None:
-    wanted = [tag for tag in _flat(tags) if not isinstance(tag, str)]
+    wanted = [tag for tag in flatten([tags]) if not isinstance(tag, str)]
     if not wanted:
         return
-    plex, mine = mesh.topology_dm, []
-    if plex.hasLabel("Face Sets"):
-        mine = plex.getLabelIdIS("Face Sets").indices.tolist()
+    mine = tags_in_use(mesh.topology_dm, FACET_LABEL)
     known = sorted(set().union(*mesh.comm.allgather(mine)))
     for tag in wanted:
         if tag not in known:
@@ -56,12 +53,6 @@ def _require_facets(mesh: fd.MeshGeometry, tags: Any, user: str) -> None:
             )
 
 
-def _flat(tags: Any) -> list[Any]:
-    if isinstance(tags, list | tuple):
-        return [tag for item in tags for tag in _flat(item)]
-    return [tags]
-
-
 def check_boundary_tags(bc: fd.DirichletBC) -> None:
     _require_facets(bc.function_space().mesh(), bc.sub_domain, "A boundary condition")
 
@@ -69,7 +60,7 @@ def check_boundary_tags(bc: fd.DirichletBC) -> None:
 def check_measure_tags(form: ufl.Form) -> None:
     for integral in form.integrals():
         mesh = integral.ufl_domain()
-        tags = [tag for tag in _flat(integral.subdomain_id()) if not isinstance(tag, str)]
+        tags = [tag for tag in flatten([integral.subdomain_id()]) if not isinstance(tag, str)]
         if integral.integral_type() not in _BY_CELL:
             _require_facets(mesh, tags, "The form")
         elif tags:
