@@ -25,8 +25,9 @@ from fem_trace.plans.halves import Halves
 from fem_trace.plans.kernels import Noise, Split, grouped
 from fem_trace.plans.links import Action, Integral
 from fem_trace.plans.plan import Plan
+from fem_trace.probes.noise import MeshSampler
 from fem_trace.probes.plain import PlainSampler
-from fem_trace.probes.process import MeshSampler, Process, WhiteNoise
+from fem_trace.probes.process import Process, WhiteNoise, smoothing_of
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.parallel import together
 from fem_trace.runtime.sharing import Shared, SharedFactors
@@ -140,7 +141,9 @@ def _part(
         if noise.form or is_points(noise.V):
             return PlainSampler(halves.space, *draws, noise.form.root if noise.form else None)
         process = process if process and plan.domain == noise.V else WhiteNoise()
-        return MeshSampler(process, noise.V, noise.root, halves.space, *draws)
+        return MeshSampler(
+            smoothing_of(process, noise.V), noise.V, noise.root, halves.space, *draws
+        )
 
     limit = 0 if options.method == "hutchinson" else options.sketch_limit(halves.unknowns)
     samplers = sampler(1, request.sketch or request.probes), sampler(2, None)

@@ -19,8 +19,8 @@ from fem_trace.plans.bound import Bound
 from fem_trace.plans.memory import Memory
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.reverse import Reverse
+from fem_trace.probes.noise import MeshSampler
 from fem_trace.probes.plain import PlainSampler
-from fem_trace.probes.process import MeshSampler
 from fem_trace.runtime.exchange import exchange, summed
 from fem_trace.runtime.job import Job
 from fem_trace.runtime.parallel import together

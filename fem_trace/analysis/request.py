@@ -26,12 +26,13 @@ from fem_trace.plans.ends import vanishes
 from fem_trace.plans.lowering import lower
 from fem_trace.plans.plan import Plan
 from fem_trace.probes.matern import Matern
+from fem_trace.probes.noise import MeshSampler
 from fem_trace.probes.plain import PlainSampler
 from fem_trace.probes.process import (
-    MeshSampler,
     Process,
     WhiteNoise,
     require_process,
+    smoothing_of,
     warn_if_unresolved,
 )
 from fem_trace.runtime.job import Job
@@ -167,7 +168,9 @@ class Request:
             draws = ((job.seed, role, stream), bound.takes_complex, job.team)
             if bound.root or is_points(bound.V):
                 return PlainSampler(bound.space, *draws, bound.root)
-            return MeshSampler(process, bound.V, bound.weight, bound.space, *draws)
+            return MeshSampler(
+                smoothing_of(process, bound.V), bound.V, bound.weight, bound.space, *draws
+            )
 
         return sampler(1, sketch), sampler(2, probes)
 

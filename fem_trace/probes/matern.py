@@ -17,15 +17,8 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.operators.base import Operator, Product
 from fem_trace.operators.resolvent import SolutionOperator
-from fem_trace.probes.process import (
-    Change,
-    Draw,
-    Process,
-    Smoother,
-    Smoothing,
-    checked_length,
-    load_form,
-)
+from fem_trace.probes.noise import Change, Draw, Smoother, Smoothing, load_form
+from fem_trace.probes.process import Process, checked_length
 from fem_trace.solvers.settings import auxiliary_parameters
 from fem_trace.solvers.solver import auxiliary_solver
 from fem_trace.spaces.blocks import multiply

@@ -18,7 +18,8 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.operators.base import Operator
 from fem_trace.operators.integral import IntegralOperator
-from fem_trace.probes.process import Draw, Process, Smoother, Smoothing, checked_length
+from fem_trace.probes.noise import Draw, Smoother, Smoothing
+from fem_trace.probes.process import Process, checked_length
 from fem_trace.runtime.seeds import generator
 from fem_trace.spaces.l2 import bounding_box, mesh_of
 from fem_trace.spaces.quadrature import Quadrature
