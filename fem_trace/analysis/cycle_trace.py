@@ -117,10 +117,8 @@ class CycleTrace:
         """
         if not (rank := 2 * sum(step.solver.nullity for step in self._steps)):
             return 0.0, 0.0, 0
-        space, rng = (
-            L2.plain(self._steps[-1].solver.pencil.V),
-            np.random.default_rng(self._pencil.comm.rank),
-        )
+        space = L2.plain(self._steps[-1].solver.pencil.V)
+        rng = np.random.default_rng(self._pencil.comm.rank)
 
         def change(block: Array) -> Quasimatrix:
             return Quasimatrix(space, self._round(block, True) - self._round(block))

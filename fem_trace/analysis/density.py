@@ -56,10 +56,8 @@ class Density:
         **problem: Any,
     ) -> None:
         self._request, self._surroundings = Request.parse(options)
-        self.energies, self.sigma = (
-            _energies(energies),
-            real_number("sigma", Scalar("sigma", sigma)(), 0),
-        )
+        self.energies = _energies(energies)
+        self.sigma = real_number("sigma", Scalar("sigma", sigma)(), 0)
         self._energy = fd.Constant(self.energies.max())
         self._window = SpectralFilter(a, self._energy, self.sigma, order, **problem)
         self._order = int(order)

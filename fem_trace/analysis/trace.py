@@ -69,7 +69,7 @@ def trace(
     ensemble : firedrake.Ensemble, optional
         Share the probes among its groups, each of which has built F on ``ensemble.comm``.
     checkpoint : path, optional
-        An HDF5 file that is saved after every block, and from which the same call resumes.
+        An HDF5 file that is saved along the way, and from which the same call resumes.
     progress : bool, optional
         Whether to show a progress bar. By default a long run does, on a terminal or in a notebook.
 

@@ -1,1 +1,1 @@
-"""The batch command. Only `commands` and `outputs` import Firedrake."""
+"""The batch command. Only `commands`, `outputs` and `problem` import Firedrake."""

@@ -117,10 +117,8 @@ def _light(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -
         "options_prefix": "",
     }
     if arguments.command == "power":
-        name, F = (
-            "Emitted power",
-            power_operator(V, omega, source=source, through=arguments.through, **problem),
-        )
+        name = "Emitted power"
+        F = power_operator(V, omega, source=source, through=arguments.through, **problem)
     else:
         problem["equation"], name = arguments.equation, "Mean field intensity"
         F = intensity_operator(V, omega, source=source, target=arguments.target, **problem)

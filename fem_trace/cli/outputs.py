@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAP_PRODUCTS = 120
+_COLUMNS = ("stderr", "error", "confidence", "converged", "method", "products", "solves", "seed")
 _SUFFIXES = {"plot": (".png", ".pdf", ".svg"), "vtk": (".pvd",)}
 
 
@@ -100,8 +101,9 @@ class Outputs:
         with together(fd.COMM_WORLD):
             if not comm.bcast(self._leads):
                 return
-            fields = sample_fields(scene.response(), scene.source and scene.source(), seed)
-            mean = scene.map(seed)
+            mean, fields = scene.map(seed), []
+            if "vtk" in self._paths or not mean:
+                fields = sample_fields(scene.response(), scene.source and scene.source(), seed)
             if "vtk" in self._paths:
                 maps = {scene.name: mean.value, "stderr": mean.stderr} if mean else {}
                 for name, function in maps.items():
@@ -175,17 +177,7 @@ def _rows(result: Any) -> list[dict[str, Any]]:
         value = {"value": estimate.value.real}
         if isinstance(estimate.value, complex):
             value["value_imag"] = estimate.value.imag
-        names = (
-            "stderr",
-            "error",
-            "confidence",
-            "converged",
-            "method",
-            "products",
-            "solves",
-            "seed",
-        )
-        return value | {name: getattr(estimate, name) for name in names}
+        return value | {name: getattr(estimate, name) for name in _COLUMNS}
 
     if isinstance(result, Estimate):
         return [row(result)]

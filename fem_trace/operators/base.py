@@ -25,11 +25,11 @@ MAX_POWER = 10_000
 class Operator:
     """A linear operator between the L² spaces of two Firedrake function spaces.
 
-    Build one with `SolutionOperator`, `Resolvent`, `SpectralFilter`, `FormOperator`,
-    `Multiplication`, `PointEvaluation`, `IntegralOperator` or `CallableOperator`, and combine them
-    as ``F @ G``, ``F + G``, ``F - G``, ``c * F``, ``F ** n`` and ``F.H``. ``F(f)`` applies it to a
-    Function. An operator follows its forms: when a Constant or Function in one has changed, the
-    next use sees the new value. Every use is collective.
+    Build one with `SolutionOperator`, `Resolvent`, `SpectralFilter`, `OperatorFunction`,
+    `FormOperator`, `Multiplication`, `PointEvaluation`, `IntegralOperator` or `CallableOperator`.
+    Combine them as ``F @ G``, ``F + G``, ``F - G``, ``c * F``, ``F ** n`` and ``F.H``. ``F(f)``
+    applies one to a Function. An operator follows its forms: when a Constant or Function in one has
+    changed, the next use sees the new value. Every use is collective.
 
     Attributes
     ----------

@@ -1,1 +1,1 @@
-"""Applications: the density of states and the mean field intensity."""
+"""Applications: light from incoherent currents, and a Schrödinger operator's states."""

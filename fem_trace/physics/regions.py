@@ -34,15 +34,12 @@ class Region(NamedTuple):
 def region(name: str, where: Any, V: WithGeometry) -> Region:
     """That of cell tags, of a weight, or of a weight for each of some tags."""
     mesh, cells = mesh_of(V), None
-    tagged = isinstance(where, Integral | str | list | tuple)
-    if tagged:
+    if isinstance(where, Integral | str | list | tuple):
         return Region(name, Multiplication(1, V, cells=where), region_weight(mesh, where))
     if isinstance(where, Mapping):
         cells = [tag for key in where for tag in cell_tags(mesh, key)]
-        tags, parts = (
-            region_weight(mesh, cells),
-            [_factor(name, value, V) for value in where.values()],
-        )
+        tags = region_weight(mesh, cells)
+        parts = [_factor(name, value, V) for value in where.values()]
         if any(part.ufl_shape for part in parts):
             parts = [p if p.ufl_shape else p * fd.Identity(V.value_size) for p in parts]
         if len(parts) > 1:

@@ -106,10 +106,8 @@ class SquaredExponential(Process):
 
     def _root(self, V: WithGeometry) -> Operator:
         # Within a few ℓ of a boundary, its square falls short of the free-space covariance.
-        length, dimension = (
-            checked_length(self.length_scale, mesh_of(V)),
-            mesh_of(V).topological_dimension,
-        )
+        length = checked_length(self.length_scale, mesh_of(V))
+        dimension = mesh_of(V).topological_dimension
 
         def kernel(x: Array, y: Array) -> Array:
             squares = np.sum((x - y) ** 2, axis=-1) / length**2

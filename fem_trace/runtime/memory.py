@@ -32,10 +32,8 @@ def _limits() -> list[tuple[int, int]]:
     found = [(size, 1024 * _numbers(Path("/proc/meminfo")).get("MemAvailable", size // 1024))]
     for _, controllers, place in (line.split(":", 2) for line in _lines(Path("/proc/self/cgroup"))):
         if controllers in _CONTROL_GROUPS:
-            group, (limit, used) = (
-                Path(f"/sys/fs/cgroup/{controllers}{place}"),
-                _CONTROL_GROUPS[controllers],
-            )
+            group = Path(f"/sys/fs/cgroup/{controllers}{place}")
+            limit, used = _CONTROL_GROUPS[controllers]
             for folder in (group, *group.parents):
                 if size := _numbers(folder / limit).get("", 0):
                     found.append((size, size - _numbers(folder / "memory.stat").get(used, 0)))

@@ -16,6 +16,7 @@ from fem_trace.core.errors import SingularError, SolveError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.events import event
 from fem_trace.solvers.problem import Bcs, NullSpace
+from fem_trace.solvers.settings import FACTORIZATIONS
 from fem_trace.spaces.blocks import by_columns, set_values, through_dense, values_of
 
 SINGULAR = (
@@ -73,11 +74,7 @@ class MatrixBackend:
         with event("Factorize"), _petsc_errors(), self._options.inserted_options():
             self.ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
             self.ksp.setUp()
-        MatrixBackend.factorizations += self.ksp.getPC().getType() in (
-            "lu",
-            "cholesky",
-            "redundant",
-        )
+        MatrixBackend.factorizations += self.ksp.getPC().getType() in FACTORIZATIONS
         reason, reasons = self.ksp.getPC().getFailedReason(), PETSc.PC.FailedReason
         reason = self.matrix.comm.tompi4py().allreduce(abs(reason), op=max)
         if reason in (reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT):

@@ -38,10 +38,8 @@ def complement(pencil: Pencil, functions: Array) -> Complement:
     null = Complement(L2.of(pencil.V), functions)
     if pencil.own_mass is None:
         return null
-    space, basis = (
-        L2(pencil.own_mass.matrix, pencil.comm, real=pencil.own_mass.real),
-        null.basis.array,
-    )
+    space = L2(pencil.own_mass.matrix, pencil.comm, real=pencil.own_mass.real)
+    basis = null.basis.array
     seen, scrambled = (Quasimatrix(space, b) for b in (basis, basis + pencil.random(1) * basis))
     sizes = np.linalg.eigvalsh(seen.inner(seen))
     blind = sizes[0] <= 1e-12 * np.abs(scrambled.inner(scrambled)).max()

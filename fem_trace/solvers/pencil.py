@@ -100,9 +100,8 @@ class Pencil:
     def _symmetries(self) -> tuple[bool, bool, bool]:
         block = self.random(3)
         forward, backward = self._product(block, False), self._product(block, True)
-        return *symmetries(self.comm, forward, backward), not anywhere(
-            self.comm, forward.imag.any()
-        )
+        real = not anywhere(self.comm, forward.imag.any())
+        return *symmetries(self.comm, forward, backward), real
 
 
 def _constrained(problem: Problem) -> Array:

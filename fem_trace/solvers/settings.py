@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from fem_trace.core.errors import InputError, warn
 
 DEFAULT_TOLERANCE = 1e-9
+FACTORIZATIONS = ("lu", "cholesky", "redundant")  # PETSc's names for them as preconditioners.
 
 
 def has_mumps() -> bool:
@@ -79,7 +80,7 @@ def with_defaults(given: dict[str, Any], mesh: MeshGeometry, symmetric: bool) ->
 
 def is_direct(given: dict[str, Any]) -> bool:
     """Whether the options, once completed, are a factorization and nothing more."""
-    factorizes = given.get("pc_type", "lu") in ("lu", "cholesky", "redundant")
+    factorizes = given.get("pc_type", "lu") in FACTORIZATIONS
     assembled = given.get("mat_type") not in ("matfree", "nest")
     return factorizes and assembled and given.get("ksp_type", "preonly") == "preonly"
 

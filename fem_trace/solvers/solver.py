@@ -28,6 +28,10 @@ from fem_trace.spaces.l2 import cached, mesh_of
 from fem_trace.spaces.scalars import COMPLEX, require_complex
 from fem_trace.spaces.weights import ONE
 
+# With these the user takes the memory in hand: a named factorization, or one on disk, of low rank or
+# in single precision.
+_UNSIZED = ("pc_type", "mat_mumps_icntl_22", "mat_mumps_icntl_35", "pc_precision")
+
 
 class Solver:
     """Maps loads to coefficients by (A − zM)⁻¹, or by its pseudo-inverse in L².
@@ -96,12 +100,7 @@ class Solver:
         pencil, matrix = self.pencil, self._system.matrix
         parameters = {key: item for key, item in self._parameters.items() if key != sizing.COPIES}
         size = sizing.expected_size(matrix, *self._shape, parameters)
-        if not given.keys() & {
-            "pc_type",
-            "mat_mumps_icntl_22",
-            "mat_mumps_icntl_35",
-            "pc_precision",
-        }:
+        if given.keys().isdisjoint(_UNSIZED):
             sizing.require_room(size, pencil.comm)
         team = sizing.copies_of(size, pencil.comm, given)
         self.copies, arguments = team.across.size, (matrix, parameters, pencil.problem.prefix)

@@ -23,10 +23,8 @@ def through_dense(
     transposed: bool = False,
 ) -> Array:
     """X from action(B, X), on dense matrices laid out as in X = matrix · B, or matrixᵀ · B."""
-    block, (rows, columns) = (
-        np.asfortranarray(block, SCALAR),
-        matrix.getSizes()[:: -1 if transposed else 1],
-    )
+    block = np.asfortranarray(block, SCALAR)
+    rows, columns = matrix.getSizes()[:: -1 if transposed else 1]
     result = np.empty((rows[0], block.shape[1]), SCALAR, order="F")
     dense = [
         PETSc.Mat().createDense((sizes, (PETSc.DECIDE, block.shape[1])), array=a, comm=matrix.comm)
