@@ -21,7 +21,7 @@ def axes(given: Any) -> Any:
 
 
 def draw_band(ax: Any, places: Array, table: Array, style: dict[str, Any]) -> Any:
-    """A curve within its intervals, from rows of values, low ends and high ends. Return its line."""
+    """A curve within its intervals, from rows of values, lows and highs. Return its line."""
     rising = np.argsort(places)
     values, low, high = table[:, rising]
     (line,) = ax.plot(places[rising], values, **{"marker": "." if len(rising) < 20 else ""} | style)

@@ -1,7 +1,7 @@
 """A rational approximation of f on a spectrum, as partial fractions with no constant term.
 
-The poles come from AAA (Nakatsukasa, Sète and Trefethen, 2018). Unlike SciPy's, this one adds points
-as it goes, and has real weights for any f, so that poles come in conjugate pairs. The residues come
+The poles come from AAA (Nakatsukasa, Sète and Trefethen, 2018). Unlike SciPy's, it adds points as
+it goes, and has real weights for any f, so that poles come in conjugate pairs. The residues come
 from least squares, and the error is measured on the fractions themselves, at many more points.
 """
 

@@ -34,7 +34,8 @@ class Region(NamedTuple):
 def region(name: str, where: Any, V: WithGeometry) -> Region:
     """That of cell tags, of a weight, or of a weight for each of some tags."""
     mesh, cells = mesh_of(V), None
-    if isinstance(where, Integral | str | list | tuple):
+    tagged = isinstance(where, Integral | str | list | tuple)
+    if tagged:
         return Region(name, Multiplication(1, V, cells=where), region_weight(mesh, where))
     if isinstance(where, Mapping):
         cells = [tag for key in where for tag in cell_tags(mesh, key)]

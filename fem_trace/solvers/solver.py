@@ -28,8 +28,8 @@ from fem_trace.spaces.l2 import cached, mesh_of
 from fem_trace.spaces.scalars import COMPLEX, require_complex
 from fem_trace.spaces.weights import ONE
 
-# With these the user takes the memory in hand: a named factorization, or one on disk, of low rank or
-# in single precision.
+# With these the user takes the memory in hand: a named factorization, or one on disk, of low rank
+# or in single precision.
 _UNSIZED = ("pc_type", "mat_mumps_icntl_22", "mat_mumps_icntl_35", "pc_precision")
 
 

@@ -43,7 +43,8 @@ def _require_facets(mesh: fd.MeshGeometry, tags: Any, user: str) -> None:
     wanted = [tag for tag in flatten([tags]) if not isinstance(tag, str)]
     if not wanted:
         return
-    mine = tags_in_use(mesh.topology_dm, FACET_LABEL)
+    plex = mesh.topology_dm
+    mine = plex.getLabelIdIS(FACET_LABEL).indices.tolist() if plex.hasLabel(FACET_LABEL) else []
     known = sorted(set().union(*mesh.comm.allgather(mine)))
     for tag in wanted:
         if tag not in known:
