@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 
+from fem_trace.core.errors import warn
 from fem_trace.core.quasimatrix import Array
 from fem_trace.plans.fields import Fields
-from fem_trace.plans.passes import Pass
+from fem_trace.plans.passes import Function, Pass
 from fem_trace.plans.rational import PartialFractions
 from fem_trace.solvers.approximants import Approximants
+from fem_trace.spaces.blocks import column_norms
+
+_TOLD = 1e-4  # The relative error of F(f) that is told.
 
 
 class Approximant(PartialFractions):
@@ -36,6 +41,13 @@ class Approximant(PartialFractions):
         return self.approximation.positive
 
     @property
+    def grows(self) -> bool:
+        """Whether f is huge and still rising at the mesh's own modes, which then set its error."""
+        near, far = sorted(self.extent[:2], key=abs)
+        least, lesser, most = np.abs(self.origin.f.tried(np.array([near, (near + far) / 2, far])))
+        return bool(most > max(least / _TOLD, 1.2 * lesser))
+
+    @property
     def accuracy(self) -> float:
         terms, r = self.fractions(), self.approximation
         distances = self.extent.distance(np.array([term.solver.z for term in terms], complex))
@@ -51,3 +63,21 @@ class Approximant(PartialFractions):
         """As if r − f had its largest value at every eigenvalue, with a diagonal mass matrix."""
         mass = self.origin.pencil().mass.getDiagonal().array_r.real[:, None]
         return 2 * self.approximation.error * load / np.where(mass > 0, mass, np.inf)
+
+
+class Checked(Pass):
+    """A pass whose result has no error bar, so it warns if an approximation spoils it."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        super().__init__()
+        self._comm = comm
+
+    def approximate(self, result: Array, load: Array, error: Function) -> Array:
+        wrong, whole = column_norms(self._comm, np.hstack([error(load), result]))
+        if wrong > _TOLD * whole:
+            warn(
+                f"The result of an OperatorFunction may be off by {wrong / (whole or wrong):.0e} "
+                "of its size: f is approximated relative to its largest value, on the mesh's "
+                "highest modes. Let it level off there, or write a power of L with FormOperator."
+            )
+        return result

@@ -154,7 +154,6 @@ class Plan(Link):
     def apply(self, fields: Fields, run: Pass) -> Fields:
         return reduce(Fields.__add__, (chain.apply(fields, run) for chain in self.chains))
 
-    def __call__(self, f: fd.Function) -> fd.Function:
-        run = Pass()
+    def __call__(self, f: fd.Function, run: Pass) -> fd.Function:
         result = self.apply(Fields.of(self.domain, values_of(f)[:, None]), run)
         return to_function(self.codomain, result.coefficients(run)[:, 0])

@@ -234,6 +234,22 @@ def test_the_error_of_an_approximation_reaches_the_end_of_a_chain():
     assert H(f).dat.data_ro == pytest.approx(wanted, abs=1e-9 * own.max())
 
 
+def test_a_function_that_grows_warns_where_it_spoils_a_result():
+    V = FunctionSpace(UnitIntervalMesh(200), "CG", 2)
+    x = SpatialCoordinate(V.mesh())[0]
+    low, high = (Function(V).interpolate(sin(k * pi * x)) for k in (1, 350))
+    cube = ft.OperatorFunction(stiffness(V), lambda energy: energy**3, walls(V))
+    with pytest.warns(ft.TraceWarning, match="may be off by"):
+        cube(low)
+    free = np.setdiff1d(np.arange(V.dim()), walls(V)[0].nodes)
+    A, M = (matrix[np.ix_(free, free)] for matrix in (dense(stiffness(V)), mass(V)))
+    truth = np.linalg.matrix_power(np.linalg.solve(M, A), 3) @ high.dat.data_ro[free]
+    assert linalg.norm(cube(high).dat.data_ro[free] - truth) < 1e-4 * linalg.norm(truth)
+    # What a bounded function damps is small, and no surprise.
+    heat = ft.OperatorFunction(stiffness(V), lambda energy: np.exp(-energy / 100), walls(V))
+    assert norm(heat(high)) < 1e-8
+
+
 def test_it_follows_its_form_and_its_function():
     V, scale, time = square(4), Constant(1.0), Constant(0.01)
     values = eigenpairs(stiffness(V), walls(V))[0]
