@@ -18,7 +18,7 @@ F = ft.intensity_operator(V, **problem, source="dielectric")
 sampled = ft.trace(F, method="conthutch++", rtol=1e-3, seed=0)
 PETSc.Sys.Print(f"mean field intensity  {sampled}")
 PETSc.Sys.Print(f"by one determinant    {ft.trace(F, method='exact')}")
-PETSc.Sys.Print("true value            0.31057, from which the mesh's differs")
+PETSc.Sys.Print("by its series         0.31057, with no error from a mesh")
 
 # One random current in the disk, and its field, which only a complex build can hold.
 inside = ft.Multiplication(1, V, cells="dielectric")

@@ -159,6 +159,7 @@ def test_a_low_rank_is_exact():
         assert l2_distance(found, truth) < max(found.error, 1e-9 * found.norm) < 1e-5 * found.norm
 
 
+@pytest.mark.slow
 def test_symmetries_that_the_control_breaks():
     p, drift, phase = Plate(), Constant([0.0, 0.0]), Constant(0.0)
     G = ft.SolutionOperator(p.a + inner(dot(drift, grad(p.u)), p.v) * dx, p.bcs)
@@ -208,6 +209,7 @@ def test_mixed_spaces_and_parts_of_a_control():
     assert_consistent(G.H @ G, data, *parts, level, mesh.coordinates)
 
 
+@pytest.mark.slow
 def test_interior_facets_on_a_moving_mesh():
     mesh = UnitSquareMesh(3, 3)
     V = FunctionSpace(mesh, "DG", 0)
@@ -314,6 +316,7 @@ def test_what_has_no_derivative_is_refused():
             ft.gradient(p.F, p.c, **options)
 
 
+@pytest.mark.slow
 def test_the_power_of_a_disk():
     """Against Mie's series. The disk swells with the inner part of its mesh."""
     mesh, permittivity = ft.read_mesh(ROOT / "meshes" / "disk.msh"), Constant(12.0)

@@ -24,6 +24,7 @@ def shielded(screening, cells, parameters):
     return G, ft.Multiplication(source, V), ft.Multiplication(target, V), truth
 
 
+@pytest.mark.slow
 def test_a_small_tail_of_an_iterative_solution():
     G, S, T, truth = shielded(625, 20, AMG)
     assert truth == pytest.approx(1.9526e-20, rel=1e-4, abs=0)

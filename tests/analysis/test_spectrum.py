@@ -16,6 +16,7 @@ SYMMETRIC = {
 
 
 @pytest.mark.parametrize("name", SYMMETRIC)
+@pytest.mark.slow
 def test_every_copy_of_a_repeated_eigenvalue(name):
     V = FunctionSpace(SYMMETRIC[name](), "CG", 1)
     truth = 1 / (1 + linalg.eigvalsh(dense(stiffness(V)), mass(V)))

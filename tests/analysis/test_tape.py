@@ -113,6 +113,7 @@ def test_what_cannot_be_taped_says_so(p, tape):
         ReducedFunctional(J, Control(time)).derivative()
 
 
+@pytest.mark.slow
 def test_inner_work_stays_off_the_tape(p, tape):
     V = FunctionSpace(ft.read_mesh(ROOT / "meshes" / "disk.msh"), "CG", 2)
     ft.power_operator(V, 3, permittivity={1: 2}, source=1).hermitian  # noqa: B018

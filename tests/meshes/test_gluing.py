@@ -41,6 +41,7 @@ def test_formats(save, size, options):
     assert wave_error(mesh) < 0.01
 
 
+@pytest.mark.slow
 def test_shapes(save, size):
     for path, volume, surface in [
         (save(TORUS), 2, 0),

@@ -96,7 +96,13 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+SLOW_TO_COMPILE = ("HCT", "a cell tag on the top", "hexahedra")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TO_COMPILE)) for name in CASES],
+)
 def test_against_a_dense_trace(name):
     form, bcs = CASES[name]()
     V = form.arguments()[0].function_space()

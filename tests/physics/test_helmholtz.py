@@ -54,6 +54,7 @@ def test_conthutchpp_beats_hutchinson_and_its_error_levels_off():
     assert errors[2] < 1.2 * errors[1]
 
 
+@pytest.mark.slow
 def test_lossy_disk_seen_from_outside(disk):
     """Each angular mode of the Green's function is a product of a source and a target factor."""
     omega, permittivity, V = np.pi, 12 + 2j, FunctionSpace(disk, "CG", 3)

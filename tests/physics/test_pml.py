@@ -72,6 +72,7 @@ def period():
 
 
 @pytest.mark.parametrize("ratio", [0.99, 1.01])
+@pytest.mark.slow
 def test_an_order_near_grazing(period, ratio):
     omega = 2 * np.pi * ratio
     assert period(omega).value == pytest.approx(slab(omega, 2 + 0.5j), rel=4e-3)

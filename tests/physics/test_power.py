@@ -70,6 +70,7 @@ def test_disk_within_30_products(family, exact):
         assert found.value == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_small_drude_disk_follows_its_frequency():
     """Its near field outweighs what it radiates 10,000 times, and must not be absorbed."""
     omega = Constant(1)
@@ -81,12 +82,14 @@ def test_a_small_drude_disk_follows_its_frequency():
         assert ft.trace(F, products=20, seed=0).value == pytest.approx(exact, rel=error)
 
 
+@pytest.mark.slow
 def test_a_near_field_that_the_layer_absorbs_is_told():
     with pytest.warns(ft.TraceWarning, match="PML reflects"):
         power(vacuum("N1curl"), 0.003, rtol=1e-2)
 
 
 @FAMILIES
+@pytest.mark.slow
 def test_slab_at_each_bloch_number(family):
     k = Constant(0)
     F = ft.power_operator(
@@ -100,12 +103,14 @@ def test_slab_at_each_bloch_number(family):
 
 
 @pytest.mark.parametrize("k", [2.8, 2.9])
+@pytest.mark.slow
 def test_a_grazing_order_that_the_bloch_number_makes(k):
     found = power(stack("CG"), 5, permittivity={1: 4 + 0.3j}, pml=PERIOD, bloch=k)
     assert found == pytest.approx(kirchhoff.film(5, 4 + 0.3j, k + ORDERS, False).sum(), rel=2e-3)
 
 
 @FAMILIES
+@pytest.mark.slow
 def test_an_order_right_at_grazing_is_told(family):
     with pytest.warns(ft.TraceWarning, match="hardly decays"):
         found = power(stack(family), 3, permittivity={1: 4 + 0.3j}, pml=PERIOD, bloch=3, atol=1e-4)
@@ -131,6 +136,7 @@ def test_groups_share_the_probes():
     assert found == pytest.approx(0.0422508517, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gyrotropic_film_is_not_reciprocal():
     V, tensor = stack("N1curl"), np.array([[4 + 0.3j, 2j, 0], [-2j, 4 + 0.3j, 0], [0, 0, 7]])
     exact = kirchhoff.film(5, 4 + 0.3j, 3.6 + ORDERS, True, gyration=2.0)
@@ -149,6 +155,7 @@ def test_a_lossy_medium_that_runs_into_the_layer():
 
 
 @pytest.mark.parametrize(("family", "along_x"), [("CG", False), ("N1curl", True)])
+@pytest.mark.slow
 def test_sides_take_the_flux_through_their_faces(family, along_x):
     """A dipole's mean flux is radial at every distance, and goes as sin²θ about its axis."""
     points, weights = np.polynomial.legendre.leggauss(8)
@@ -164,6 +171,7 @@ def test_sides_take_the_flux_through_their_faces(family, along_x):
     assert sum(found) == pytest.approx(power(**problem), rel=3e-6)
 
 
+@pytest.mark.slow
 def test_currents_along_an_axis_of_a_crystal():
     """Scaling the coordinates makes the medium a vacuum."""
     V = vacuum("N1curl")
@@ -195,6 +203,7 @@ def test_intensity_apart_from_a_vector_source():
         assert F.hermitian
 
 
+@pytest.mark.slow
 def test_a_slab_in_3d():
     """With both polarizations, and a Bloch vector along neither period. The layers meet."""
     mesh = PeriodicBoxMesh(3, 3, 24, 0.3, 0.3, 3)
