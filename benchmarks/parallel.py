@@ -2,7 +2,8 @@
 
     python -m benchmarks.parallel [probes] [sketch] [sweep]
 
-It takes about 5 minutes. Times are the better of two whole calls.
+It takes about 7 minutes. Times are the better of two whole calls. The layouts take turns, so that a
+spell in which the machine is slow does not fall on one alone.
 """
 
 import subprocess
@@ -49,8 +50,7 @@ def work(job, layout):
     ensemble = Ensemble(COMM_WORLD, 1) if layout == "two groups" else None
     comm = ensemble.comm if ensemble else COMM_WORLD
     parameters = {"pc_redundant_number": 1} if layout == "no copies" else None
-    runs = []
-    for warming in (True, False, False):
+    for warming in (True, False):
         with tempfile.TemporaryDirectory() as folder:
             path = f"{folder}/run.h5" if layout == "saving" else None
             function = call(job, comm, warming, parameters, ensemble=ensemble, checkpoint=path)
@@ -59,29 +59,28 @@ def work(job, layout):
             start, before = resident(), event_time("FemTraceCheckpoint")
             seconds = timed(function)[0]
             memory = COMM_WORLD.allreduce(peak() - start, max)
-            runs.append((seconds, memory, event_time("FemTraceCheckpoint") - before))
+            saving = event_time("FemTraceCheckpoint") - before
     if COMM_WORLD.rank == 0:
-        print(min(runs[1:])[0], runs[1][1], min(runs[1:])[2])
+        print(seconds, memory, saving)
+
+
+def launch(job, layout):
+    command = ["mpiexec", "-n", str(LAYOUTS[layout]), sys.executable, "-m", __spec__.name, "work"]
+    return list(map(float, subprocess.check_output([*command, job, layout]).split()))
 
 
 if sys.argv[1:2] == ["work"]:
     work(*sys.argv[2:])
 else:
     for job in sys.argv[1:] or JOBS:
-        print(JOBS[job])
-        first = None
-        for layout, ranks in LAYOUTS.items():
-            if layout == {"sketch": "no copies"}.get(job, "saving"):
-                continue
-            command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, "work"]
-            seconds, memory, saving = map(
-                float, subprocess.check_output([*command, job, layout]).split()
-            )
-            first = first or (seconds, memory)
+        print(JOBS[job], flush=True)
+        layouts = [name for name in LAYOUTS if name != {"sketch": "no copies"}.get(job, "saving")]
+        rounds = [[launch(job, layout) for layout in layouts] for _ in range(2)]
+        best = list(map(min, *rounds))
+        for layout, (seconds, memory, saving) in zip(layouts, best, strict=True):
+            note = f"; saving is {saving / seconds:.1%}" if saving else ""
             print(
-                f"  {layout:15} {seconds:5.1f} s, {first[0] / seconds:.2f} times as fast; "
-                f"{memory / 2**20:4.0f} MiB a rank, {memory / first[1]:.2f}"
-                + f"; saving is {saving / seconds:.1%}"
-                * bool(saving),
+                f"  {layout:15} {seconds:5.1f} s, {best[0][0] / seconds:.2f} times as fast; "
+                f"{memory / 2**20:4.0f} MiB a rank, {memory / best[0][1]:.2f}{note}",
                 flush=True,
             )
