@@ -9,7 +9,7 @@ from fem_trace.estimators.options import METHODS
 from tests.dense import DenseOperator, spectra
 from tests.dense_derivatives import calibration, controls_of, differentiate
 
-SEEDS, MESH_SEEDS = 400, 100
+SEEDS, MESH_SEEDS = 200, 100
 SPECTRA = spectra(150) | {
     "rank 31": DenseOperator(np.r_[1 / np.arange(1, 32), np.zeros(119)], positive=True),
     "steep": DenseOperator(0.4 ** np.arange(150), positive=True),
