@@ -10,6 +10,7 @@ import pytest
 
 import fem_trace as ft
 from fem_trace.cli.main import main
+from tests.physics.test_helmholtz import EXACT
 from tests.truth import ROOT, assert_covers, python, squared
 
 pytestmark = pytest.mark.slow
@@ -67,6 +68,11 @@ def test_disk_under_mpiexec(folder):
     (value,) = re.findall(r"intensity +([\d.]+) ±", result.stdout)
     assert float(value) == pytest.approx(0.31057, rel=2e-3)
     assert (folder / "output" / "disk.png").exists()
+
+
+def test_the_series_of_the_disk_gives_the_values_that_solves_are_tested_on():
+    values = demo("disk_series")["values"]
+    assert {case: values[case] for case in EXACT} == pytest.approx(EXACT, rel=2e-5)
 
 
 def test_disk_refined_onto_its_circle():

@@ -34,4 +34,5 @@ for order in orders:
 left.set(title="kernels", xlabel="$x$")
 left.legend()
 right.set(title="filters of −Δ at λ = 10, σ = 0.25", xlabel="$k$", ylabel="$\\sigma_k$")
+right.set_ylim(3e-12, 10)  # Below 1e-12 of the largest, an eigenvalue has no digits.
 save(figure, __file__)
