@@ -108,10 +108,10 @@ class RangeAdjoint(Adjoint):
     """With F Ω N = Q, the projection Q Qᴴ changes by (1 − Q Qᴴ) dF Ω N Qᴴ and its adjoint."""
 
     estimator: RangeFinder
-    margin = 4.5
 
     def __init__(self, estimator: RangeFinder, pairing: Pairing) -> None:
         super().__init__(estimator, pairing)
+        self.margin = 8.0 if self.share else 4.5  # Leave-one-out terms have heavier tails.
         self._sketch = pairing.draw(estimator.sketch, range(count := estimator.columns))
         if (coordinates := getattr(estimator, "coordinates", None)) is None:
             parts = (self._sketch[part].load() for part in blocks(count, pairing.width))
