@@ -1,0 +1,1 @@
+"""Problems whose continuous traces are known, to calibrate the estimate of the mesh's error."""
