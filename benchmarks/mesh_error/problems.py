@@ -149,7 +149,7 @@ def log_determinant(domain, c):
 
 def layered(domain, jump, right):
     def operator(V):
-        a = conditional(SpatialCoordinate(V.mesh())[0] < Constant(jump), 1, Constant(right))
+        a = conditional(SpatialCoordinate(V.mesh())[0] < real(Constant(jump)), 1, Constant(right))
         return ft.SolutionOperator(_form(V, 0, a), _bcs(V)) ** 2
 
     title = f"coefficient that jumps to {right} at {jump}"
@@ -158,7 +158,7 @@ def layered(domain, jump, right):
 
 def window(domain, walls, end, shift=0):
     def operator(V):
-        chi = conditional(SpatialCoordinate(V.mesh())[0] < Constant(end), 1, 0)
+        chi = conditional(SpatialCoordinate(V.mesh())[0] < real(Constant(end)), 1, 0)
         B = _green(V, walls, shift) @ ft.Multiplication(chi, V)
         return B.H @ B
 
