@@ -19,9 +19,10 @@ from mpi4py import MPI
 
 from fem_trace.core.errors import InputError, InputTypeError, option, option_name, python_only, warn
 from fem_trace.meshes.geo.meshing import MeshingOptions, is_script, mesh_script
+from fem_trace.meshes.geo.true_shape import remember_script
 from fem_trace.meshes.msh.checks import check_completeness, check_validity
 from fem_trace.meshes.msh.contents import parse_contents
-from fem_trace.meshes.msh.curved import curved_mesh
+from fem_trace.meshes.msh.curved import curved_coordinates
 from fem_trace.meshes.msh.element_types import MAX_ORDER
 from fem_trace.meshes.msh.periodic import glued_topology, glued_vertices, localize_coordinates
 from fem_trace.meshes.msh.plex import TagSets, read_clean_copy, write_clean_copy
@@ -40,6 +41,7 @@ class _Summary(NamedTuple):
     tag_sets: TagSets
     groups: list[Group]
     warnings: list[str]
+    script: tuple[Path, MeshingOptions] | None  # The file and its options, if it is a .geo file.
 
 
 @untaped()
@@ -128,8 +130,12 @@ def read_mesh(
     for warning in summary.warnings:
         warn(f"In the mesh '{path}', {warning}")
     attach_names(plex, summary.groups)
-    mesh = Mesh(plex, comm=comm)
-    return curved_mesh(mesh, summary.order, serial) if summary.order > 1 else mesh
+    mesh = straight = Mesh(plex, comm=comm)
+    if summary.order > 1:
+        mesh = Mesh(curved_coordinates(straight, summary.order, serial), comm=comm)
+    if summary.script:
+        remember_script(mesh, straight, *summary.script)
+    return mesh
 
 
 def _prepare(
@@ -155,7 +161,9 @@ def _prepare(
     copy = scratch / "clean.msh"
     tag_sets = write_clean_copy(mesh if glued is None else glued_topology(mesh, glued), copy)
     dimension, order = mesh.points.shape[1], mesh.type.order
-    return mesh, glued, _Summary(copy, dimension, order, tag_sets, contents.groups, warnings)
+    script = (file.absolute(), options) if is_script(file) else None
+    summary = _Summary(copy, dimension, order, tag_sets, contents.groups, warnings, script)
+    return mesh, glued, summary
 
 
 def _msh_bytes(file: Path, options: MeshingOptions, scratch: Path) -> tuple[bytes, list[str]]:

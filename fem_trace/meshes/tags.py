@@ -114,7 +114,7 @@ class _Catalogue:
             raise InputTypeError(f"Expected a Firedrake mesh, not {type(mesh).__name__}.")
         plex = mesh.topology_dm
         self.dim: int = plex.getDimension()
-        self.groups = sorted(_attached_names(plex))
+        self.groups = sorted(attached_names(plex))
         local = tags_in_use(plex, CELL_LABEL), tags_in_use(plex, FACET_LABEL)
         cells, facets = zip(*mesh.comm.allgather(local), strict=True)
         self.tags: dict[int, set[int]] = {  # By the dimension of the entities that they mark.
@@ -151,7 +151,7 @@ class _Catalogue:
         return ", ".join(f"{tag}{names.get(tag, '')}" for tag in sorted(self.tags[dim])) or "none"
 
 
-def _attached_names(plex: PETSc.DMPlex) -> Iterable[Group]:
+def attached_names(plex: PETSc.DMPlex) -> Iterable[Group]:
     """Yield the groups that `attach_names` recorded on a DMPlex."""
     for index in range(plex.getNumLabels()):
         title = plex.getLabelName(index)

@@ -26,6 +26,7 @@ from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.l2 import describe, is_point_space, require_same_space, same_space
 from fem_trace.spaces.numbers import Scalar, ScalarLike
 from fem_trace.spaces.scalar_type import require_complex
+from fem_trace.spaces.transfer import Transfer, refuse_transfer
 
 MAX_POWER = 10_000
 # Sums and products are written out part by part, so this bounds the memory that they take. It
@@ -134,6 +135,10 @@ class Operator:
             "CallableOperator."
         )
 
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        """Build the same operator on another discretization. Each kind of operator has its own."""
+        refuse_transfer(f"A {type(self).__name__}")
+
     def __matmul__(self, other: Operator) -> Operator:
         return Product([self, self._checked_operand(other, "@")])
 
@@ -197,6 +202,11 @@ class Operator:
 def plan_of(F: Operator, settings: PlanSettings | None = None) -> Plan:
     """Build the plan of an operator from the present values of its data. The call is collective."""
     return F._plan(settings or PlanSettings())
+
+
+def rebuilt(F: Operator, transfer: Transfer) -> Operator:
+    """Build an operator on another discretization. A part that occurs twice is built once."""
+    return transfer.once(F, lambda: F._rebuilt(transfer))
 
 
 def require_operator(F: Any, subject: str = "F") -> Operator:
@@ -269,6 +279,9 @@ class Adjoint(Operator):
     def _plan(self, settings: PlanSettings) -> Plan:
         return self.operator._plan(settings).H
 
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return Adjoint(rebuilt(self.operator, transfer))
+
     def __repr__(self) -> str:
         return f"{_bracketed(self.operator, Sum, Product, Multiple)}.H"
 
@@ -290,6 +303,9 @@ class Sum(Operator):
     def _plan(self, settings: PlanSettings) -> Plan:
         plans = [term._plan(settings) for term in self.terms]
         return plans[0].with_chains([chain for plan in plans for chain in plan.chains])
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return Sum([rebuilt(term, transfer) for term in self.terms])
 
     @property
     def H(self) -> Operator:
@@ -313,6 +329,9 @@ class Product(Operator):
         # A power repeats one factor many times, and needs its plan only once.
         plans = {factor: factor._plan(settings) for factor in dict.fromkeys(self.factors)}
         return Plan.of(*(plans[factor] for factor in self.factors))
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return Product([rebuilt(factor, transfer) for factor in self.factors])
 
     @property
     def H(self) -> Operator:
@@ -349,6 +368,12 @@ class Multiple(Operator):
         factors = tuple(Factor(scalar, power) for scalar, power in self.scalars)
         return plan.with_chains([chain.times(number, factors) for chain in plan.chains])
 
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        operator = rebuilt(self.operator, transfer)
+        for scalar, power in self.scalars:
+            operator = Multiple(operator, Scalar("A factor", transfer(scalar.given)), power)
+        return operator
+
     def number(self) -> Any:
         """Return the present value of the product of the scalars."""
         number = 1.0
@@ -374,18 +399,26 @@ class Deferred(Operator):
     """An operator that is chosen anew at each use, since the choice depends on the present data.
 
     `choose` takes the `shared_choices` of the `PlanSettings`, and returns an operator that must
-    always be on the same spaces.
+    always be on the same spaces. `rebuild` returns the like of this operator on another
+    discretization.
     """
 
     @untaped()
-    def __init__(self, choose: Callable[[set[str] | None], Operator]) -> None:
+    def __init__(
+        self,
+        choose: Callable[[set[str] | None], Operator],
+        rebuild: Callable[[Transfer], Operator] | None = None,
+    ) -> None:
         with resolution_checks(False):
             first = choose(None)
         super().__init__(first.domain, first.codomain)
-        self._choose, self._text = choose, repr(first)
+        self._choose, self._rebuild, self._text = choose, rebuild, repr(first)
 
     def _plan(self, settings: PlanSettings) -> Plan:
         return self._choose(settings.shared_choices)._plan(settings)
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return self._rebuild(transfer) if self._rebuild else super()._rebuilt(transfer)
 
     def __repr__(self) -> str:
         return f"({self._text})"

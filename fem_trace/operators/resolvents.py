@@ -20,6 +20,7 @@ from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.solvers.solver_cache import ApproximantCache, SolverCache
 from fem_trace.spaces.numbers import Scalar, ScalarLike
 from fem_trace.spaces.scalar_type import require_complex
+from fem_trace.spaces.transfer import Transfer
 
 
 class Resolvent(Operator):
@@ -63,6 +64,9 @@ class Resolvent(Operator):
     def _plan(self, settings: PlanSettings) -> Plan:
         return _with_mass(Solve(self._solvers, self._z, settings.tolerance))
 
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return Resolvent(z=transfer(self._z.given), **_arguments(self._solvers, transfer))
+
     def _details(self) -> str:
         return f", z={self._z!r}{_mass_label(self._solvers)}"
 
@@ -104,6 +108,11 @@ class SolutionOperator(Resolvent):
             options_prefix=options_prefix,
             nullspace=nullspace,
         )
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        arguments = _arguments(self._solvers, transfer)
+        del arguments["mass"]
+        return SolutionOperator(**arguments)
 
     def _details(self) -> str:
         return ""
@@ -151,6 +160,11 @@ class SpectralFilter(Operator):
 
     def _plan(self, settings: PlanSettings) -> Plan:
         return _with_mass(Filter(self._solvers, self._window(), self._order, settings.tolerance))
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        energy, sigma = transfer([self._energy.given, self._sigma.given])
+        arguments = _arguments(self._solvers, transfer)
+        return SpectralFilter(energy=energy, sigma=sigma, order=self._order, **arguments)
 
     def _details(self) -> str:
         window = f", energy={self._energy!r}, sigma={self._sigma!r}, order={self._order}"
@@ -209,6 +223,9 @@ class OperatorFunction(Operator):
         factors = (Factor(Scalar("The size of f", scale), 1),)
         return plan.with_chains([chain.times(scale, factors) for chain in plan.chains])
 
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return OperatorFunction(f=self._solvers.f.given, **_arguments(self._solvers, transfer))
+
     def _details(self) -> str:
         return f", {self._solvers.f.label}{_mass_label(self._solvers)}"
 
@@ -217,6 +234,19 @@ def _with_mass(link: Rational) -> Plan:
     """Return the plan link · m if the user gave a mass form m, and else the link alone."""
     mass = link.origin.problem.mass
     return Plan.of(link, Matrix(mass)) if mass else Plan.of(link)
+
+
+def _arguments(solvers: SolverCache, transfer: Transfer) -> dict[str, Any]:
+    """Return the arguments that all these operators share, carried to another discretization."""
+    problem = solvers.problem
+    return {
+        "a": transfer(problem.given),
+        "bcs": [transfer.boundary_condition(bc) for bc in problem.bcs],
+        "solver_parameters": problem.parameters,
+        "options_prefix": problem.prefix,
+        "nullspace": transfer.nullspace(problem.nullspace, problem.V),
+        "mass": problem.mass and transfer(problem.mass.form),
+    }
 
 
 def _mass_label(solvers: SolverCache) -> str:

@@ -20,6 +20,7 @@ from fem_trace.spaces.numbers import TapedNumber
 from fem_trace.spaces.points import PointAssembler
 from fem_trace.spaces.pointwise import PointwiseWeight, coefficient
 from fem_trace.spaces.regions import Cells, region_weight
+from fem_trace.spaces.transfer import Transfer
 from fem_trace.spaces.weights import ONE, Weight
 
 
@@ -45,6 +46,9 @@ class FormOperator(Operator):
 
     def _plan(self, settings: PlanSettings) -> Plan:
         return Plan.of(Matrix(self._assembler))
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return type(self)(transfer(self._assembler.form))
 
 
 class HermitianForm(FormOperator):
@@ -100,6 +104,10 @@ class Multiplication(Operator):
         action = self._action
         return Plan.of(Weighting(action) if isinstance(action, PointwiseWeight) else Matrix(action))
 
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        weight, cells = self._given
+        return Multiplication(transfer(weight), transfer.space(self.V), cells=cells)
+
     def _details(self) -> str:
         weight, cells = self._given
         text = textwrap.shorten(str(weight), 40, placeholder="…")
@@ -126,6 +134,9 @@ class PointEvaluation(Operator):
         warn_if_taped("A point of a PointEvaluation", points)
         self._assembler = PointAssembler(V, points)
         super().__init__(V, self._assembler.codomain)
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return PointEvaluation(transfer.space(self.domain), self._assembler.points)
 
     def _plan(self, settings: PlanSettings) -> Plan:
         return Plan.of(Matrix(self._assembler))

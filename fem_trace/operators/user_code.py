@@ -15,6 +15,7 @@ from fem_trace.plans.plan import Plan
 from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.kernel import Kernel
 from fem_trace.spaces.l2 import check_space
+from fem_trace.spaces.transfer import Transfer
 
 LinearMap = Callable[[fd.Function], fd.Function]
 
@@ -111,6 +112,10 @@ class IntegralOperator(Operator):
             raise InputTypeError("kernel must be a function of two arrays of points.")
         super().__init__(V, V)
         self._kernel = Kernel(kernel, V, hermitian, positive)
+        self._claims = {"hermitian": hermitian, "positive": positive}
 
     def _plan(self, settings: PlanSettings) -> Plan:
         return Plan.of(Integral(self._kernel))
+
+    def _rebuilt(self, transfer: Transfer) -> Operator:
+        return IntegralOperator(self._kernel.function, transfer.space(self.V), **self._claims)

@@ -35,6 +35,8 @@ class Problem:
 
     Attributes
     ----------
+    given : Form or a pair of them
+        The form as the user gave it.
     forms : list of Form
         The form, or on a real build its real and imaginary parts.
     mass : FormAssembler or None
@@ -52,7 +54,7 @@ class Problem:
         nullspace: NullSpace = None,
         mass: ufl.Form | None = None,
     ) -> None:
-        self.forms = _forms_of(form)
+        self.given, self.forms = form, _forms_of(form)
         self.V, *others = (_space_of(part) for part in self.forms)
         for V in others:
             require_same_space(self.V, V, "The two parts of the form")

@@ -70,6 +70,11 @@ class Scalar:
         self()  # So that bad input fails here, not at the first use.
 
     @property
+    def given(self) -> Any:
+        """The value or the pair, from which an equal `Scalar` can be made."""
+        return self.parts if len(self.parts) == 2 else self.parts[0]
+
+    @property
     def sources(self) -> list[Expr | ufl.Form]:
         """The UFL objects that the value depends on."""
         return [part for part in self.parts if not isinstance(part, Number)]

@@ -37,8 +37,8 @@ class PointAssembler:
     def __init__(self, V: WithGeometry, points: ArrayLike) -> None:
         self.domain, self._mesh = V, mesh_of(V)
         with collective_errors(V.comm):
-            self._points = _checked(points, self._mesh.geometric_dimension)
-        if any_rank(V.comm, not np.array_equal(V.comm.bcast(self._points), self._points)):
+            self.points = _checked(points, self._mesh.geometric_dimension)
+        if any_rank(V.comm, not np.array_equal(V.comm.bcast(self.points), self.points)):
             raise InputError("The ranks were given different points. Pass all of them on each.")
         self.sources = [self._mesh.coordinates]
         self._cache: DependencyCache[AssembledForm] = DependencyCache(self._mesh, ())
@@ -60,7 +60,7 @@ class PointAssembler:
     def _assemble(self) -> AssembledForm:
         """Evaluate at each point on the rank that owns its cell, and then restore their order."""
         with point_search(self._mesh):
-            cloud = fd.VertexOnlyMesh(self._mesh, self._points, missing_points_behaviour="ignore")
+            cloud = fd.VertexOnlyMesh(self._mesh, self.points, missing_points_behaviour="ignore")
             self._require_inside(cloud)
             located, ordered = self._values_on(cloud), self._values_on(cloud.input_ordering)
             trial = shaped(fd.TrialFunction(self.domain), located.value_shape)
@@ -89,7 +89,7 @@ class PointAssembler:
         if len(lost):
             others = f", and so do {len(lost) - 1} more" if len(lost) > 1 else ""
             raise InputError(
-                f"Point {lost[0]}, at {tuple(self._points[lost[0]].tolist())}, lies outside the "
+                f"Point {lost[0]}, at {tuple(self.points[lost[0]].tolist())}, lies outside the "
                 f"mesh{others}. Check the units, and near a curved boundary move points inwards."
             )
 

@@ -113,7 +113,7 @@ def check_validity(mesh: SerialMesh) -> list[str]:
     """Refuse a mesh that Firedrake cannot use, and return warnings about a suspect one."""
     _check_connections(mesh)
     _check_volumes(mesh)
-    return _check_tangling(mesh) + _check_duplicate_vertices(mesh)
+    return check_tangling(mesh) + _check_duplicate_vertices(mesh)
 
 
 def _check_connections(mesh: SerialMesh) -> None:
@@ -143,7 +143,7 @@ def _check_volumes(mesh: SerialMesh) -> None:
         )
 
 
-def _check_tangling(mesh: SerialMesh) -> list[str]:
+def check_tangling(mesh: SerialMesh) -> list[str]:
     """Warn of cells whose orientation at some node is opposite to that at their centre."""
     kind, shape = mesh.type, mesh.type.shape
     if kind.order == 1 and shape.is_simplex:

@@ -1,6 +1,6 @@
 """The polynomial maps of Gmsh's high-order cells, and the curved Firedrake mesh that they give.
 
-`curved_mesh` starts from the straight-sided mesh and moves each node of a high-order coordinate
+`curved_coordinates` starts from the straight-sided mesh and moves each node of a high-order
 field to where the file puts it. Gmsh and Firedrake number nodes differently, but they agree on
 where a node would lie if the cell were straight, so nodes are matched by that position.
 
@@ -9,7 +9,7 @@ lattice coordinates, which are its reference coordinates times p, and so are int
 """
 
 import numpy as np
-from firedrake import Function, FunctionSpace, Mesh, MeshGeometry
+from firedrake import Function, FunctionSpace, MeshGeometry
 from numpy.polynomial import Chebyshev
 
 from fem_trace.meshes.msh.element_types import QUADRILATERAL, TRIANGLE, ElementType, Shape
@@ -101,8 +101,8 @@ def shape_gradients(kind: ElementType, reference_points: np.ndarray) -> np.ndarr
     )
 
 
-def curved_mesh(mesh: MeshGeometry, order: int, serial: SerialMesh | None) -> MeshGeometry:
-    """Return the straight-sided `mesh` with the curved cells of the file. Collective.
+def curved_coordinates(mesh: MeshGeometry, order: int, serial: SerialMesh | None) -> Function:
+    """Return the coordinates that give the straight `mesh` the curved cells of a file. Collective.
 
     Only rank 0 holds `serial`. Each rank sends it the straight positions of its own nodes, and
     gets their curved positions back.
@@ -119,7 +119,7 @@ def curved_mesh(mesh: MeshGeometry, order: int, serial: SerialMesh | None) -> Me
         search = PointSearch(straight)
         answers = [curved[search.nearest(points)] for points in requests]
     values[:] = mesh.comm.scatter(answers).reshape(values.shape)
-    return Mesh(coordinates, comm=mesh.comm)
+    return coordinates
 
 
 def _node_positions(mesh: SerialMesh) -> tuple[np.ndarray, np.ndarray]:

@@ -42,6 +42,8 @@ _TRUNCATION_TO_REPLACE = 1e-4  # Above this a layer becomes exponential.
 # A guided resonance can magnify the truncation error of a power more than tenfold. So above this
 # a layer for a power becomes exponential too, if that lowers the discrete reflection.
 _TRUNCATION_TO_REPLACE_FOR_POWER = 1e-6
+# The same on a richer space, which is to give the PDE's value and can afford the steeper profile.
+_TRUNCATION_TO_REPLACE_IF_RICHER = 1e-8
 _TRUNCATION_TO_WARN = 1e-3
 _REFLECTION_TO_REPLACE = 3e-3  # Above this a steep layer becomes exponential.
 _REFLECTION_TO_DELAY = 5e-3  # Above this predicted error of a power, a delayed layer does better.
@@ -256,7 +258,9 @@ class PMLErrorModel:
     def _is_too_short(self, layer: Layer, exponential: Layer) -> bool:
         """Tell whether the truncation error of a quadratic layer calls for the exponential one."""
         error = self.truncation_error(layer)
-        if error > max(_TRUNCATION_TO_REPLACE, self._nominal_error):
+        is_richer = self._problem.is_richer
+        limit = _TRUNCATION_TO_REPLACE_IF_RICHER if is_richer else _TRUNCATION_TO_REPLACE
+        if error > max(limit, self._nominal_error):
             is_grazing = self._design_wavenumber(layer) == self._grazing_wavenumber
             return is_grazing or self.truncation_error(exponential) < error / 2
         return (

@@ -13,6 +13,7 @@ are `Pair`s of a real and an imaginary part, so that the same code serves a real
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, reduce
 from operator import add, mul
 from typing import Any, TypeAlias
@@ -44,12 +45,16 @@ from fem_trace.spaces.dependencies import DependencyCache
 from fem_trace.spaces.l2 import lagrange_degree, mesh_of
 from fem_trace.spaces.numbers import ScalarLike
 from fem_trace.spaces.scalar_type import COMPLEX, Pair
+from fem_trace.spaces.transfer import Transfer
 from fem_trace.spaces.weights import ONE, Weight
 
 Entries: TypeAlias = dict[tuple[int, int], Pair]  # The entries of a matrix that can be nonzero.
 
 # The extra degrees of quadrature for the gradient of `flux_weight`, which is singular at a corner.
 _CORNER_DEGREES = 6
+# When the mesh's error is measured, each added degree multiplies the PML's strength by this. So the
+# truncation error falls along with the other errors, and is measured with them.
+_STRENGTH_GROWTH = 1.15
 
 
 class Helmholtz:
@@ -65,7 +70,11 @@ class Helmholtz:
         The degree of Lagrange elements with about the same error in the wavenumber.
     walls : list of str
         Firedrake's names for the boundaries, on all of which the field is zero.
+    is_richer : bool
+        Whether this is a user's problem at a higher degree, which measures the mesh's error.
     """
+
+    is_richer = False
 
     def __init__(
         self,
@@ -87,6 +96,7 @@ class Helmholtz:
             )
         self.V, self.mesh = V, mesh_of(V)
         self.is_wave = equation == "wave"
+        self._given = permittivity, bloch, equation
         self.pml = pml
         if isinstance(pml, DefaultPML) and len(pml.box) == 2 < self.mesh.geometric_dimension:
             self.pml = DefaultPML([*pml.box, pml.box[0]], pml.strength)
@@ -103,6 +113,19 @@ class Helmholtz:
         self._parameters, self._prefix = solver_parameters, options_prefix
         # The quadrature corrections of `flux`, by its sides. They do not depend on the stretch.
         self._corrections: dict[tuple[str, ...], DependencyCache[Correction | None]] = {}
+
+    def rebuilt(self, transfer: Transfer) -> Helmholtz:
+        """Return this problem on another discretization, with a stronger PML if that is richer."""
+        permittivity, bloch, equation = transfer(self._given)
+        pml, is_richer = self.pml, transfer.degrees > 0
+        if pml and is_richer:
+            strength = max(pml.strength, PML.strength) * _STRENGTH_GROWTH**transfer.degrees
+            pml = replace(pml, strength=strength)
+        V, omega = transfer.space(self.V), transfer(self.omega)
+        solver = self._parameters, self._prefix
+        problem = Helmholtz(V, omega, permittivity, pml, bloch, equation, *solver)
+        problem.is_richer = is_richer
+        return problem
 
     @property
     def dependencies(self) -> list[Expr]:

@@ -22,6 +22,7 @@ from fem_trace.physics.waves.media import Permittivity, Region, Where, region
 from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.l2 import mesh_of
 from fem_trace.spaces.numbers import ScalarLike
+from fem_trace.spaces.transfer import Transfer
 
 
 @untaped()
@@ -52,7 +53,15 @@ def field_operator(
     problem = Helmholtz(
         V, omega, permittivity, pml, bloch, equation, solver_parameters, options_prefix
     )
-    return Deferred(CheckedHelmholtzOperator(problem, lambda _, field: field).operator)
+    return _field(problem)
+
+
+def _field(problem: Helmholtz) -> Operator:
+    """Build the operator of `field_operator` for a problem."""
+    return Deferred(
+        CheckedHelmholtzOperator(problem, lambda _, field: field).operator,
+        lambda transfer: _field(problem.rebuilt(transfer)),
+    )
 
 
 @untaped()
@@ -88,15 +97,26 @@ def intensity_operator(
     )
     if problem.is_vector and target is None:
         raise InputError(INFINITE_INTENSITY)
-    emitter = region("source", source, V)
-    observer = emitter if target is None else region("target", target, V)
-    size = _target_integral(observer, V)
+    unscaled, observer = _integrated_intensity(problem, source, target)
+    return unscaled / _target_integral(observer, V)
+
+
+def _integrated_intensity(
+    problem: Helmholtz, source: Where, target: Where | None
+) -> tuple[Operator, Region]:
+    """Return the operator (A χ_s)ᴴ χ_t (A χ_s) of a problem, and the target's region."""
+    emitter = region("source", source, problem.V)
+    observer = emitter if target is None else region("target", target, problem.V)
 
     def intensity(_: Sequence[Layer], field: Operator) -> Operator:
         emission = field @ emitter.operator
         return emission.H @ observer.operator @ emission
 
-    return Deferred(CheckedHelmholtzOperator(problem, intensity, emitter, observer).operator) / size
+    def rebuild(transfer: Transfer) -> Operator:
+        return _integrated_intensity(problem.rebuilt(transfer), *transfer([source, target]))[0]
+
+    checked = CheckedHelmholtzOperator(problem, intensity, emitter, observer)
+    return Deferred(checked.operator, rebuild), observer
 
 
 def _target_integral(target: Region, V: WithGeometry) -> fd.Form:

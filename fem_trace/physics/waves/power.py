@@ -59,14 +59,22 @@ def power_operator(
         nedelec = "Nédélec elements, as in FunctionSpace(mesh, 'N1curl', 2)"
         remedy = option("polarization", "full", text=nedelec)
         raise InputError(f"In 3D a scalar space fits no polarization. Use {remedy}.")
-    emitter = region("source", source, V)
+    return _power(problem, source, through)
+
+
+def _power(problem: Helmholtz, source: Where, through: str | Sequence[str] | None) -> Operator:
+    """Build the operator of `power_operator` for a problem that has been checked."""
+    emitter = region("source", source, problem.V)
 
     def power(layers: Sequence[Layer], field: Operator) -> Operator:
         flux = problem.flux(layers, on_sides(layers, through))
         emission = field @ emitter.operator
         return emission.H @ flux @ emission / (2 * problem.omega)
 
-    return Deferred(CheckedHelmholtzOperator(problem, power, emitter, through=through).operator)
+    return Deferred(
+        CheckedHelmholtzOperator(problem, power, emitter, through=through).operator,
+        lambda transfer: _power(problem.rebuilt(transfer), transfer(source), through),
+    )
 
 
 def emitted_power(
