@@ -9,7 +9,7 @@ import io
 from functools import reduce
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 # The least Dirichlet and the least nonzero Neumann eigenvalues of the L-shape of area 3.
 LSHAPE_DIRICHLET = np.array(
@@ -79,7 +79,7 @@ def damped(walls, z):
 
 
 def filtered(walls, energy, sigma, order):
-    """Return the sum of the rational kernel of an even order over the eigenvalues."""
+    """Return the sum of the rational kernel of order 2 or more over the eigenvalues."""
     poles = 2 * np.arange(1, order + 1) / (order + 1) - 1 + 1j
     residues = np.linalg.solve(np.vander(poles, increasing=True).T, np.eye(order)[0])
     gaps = _eigenvalues(walls) - energy
@@ -151,3 +151,36 @@ def disk_intensity(omega, equation):
     with contextlib.redirect_stdout(io.StringIO()):  # The demo prints a table when imported.
         from demos.disk_series import intensity
     return intensity(omega, equation)
+
+
+def robin_heat(beta, t):
+    """Return the heat trace of the interval with ∂u/∂n + βu = 0 at both ends, for t ≥ 0.001."""
+
+    def phase(k, n):
+        return k + 2 * np.arctan(k / beta) - n * np.pi
+
+    roots = [optimize.brentq(phase, 0, n * np.pi, args=(n,)) for n in range(1, 100)]
+    return np.exp(-t * np.square(roots)).sum()
+
+
+def disk_heat(t):
+    """Return the Dirichlet heat trace of the unit disk from Bessel zeros, for t ≥ 0.005."""
+    terms = [np.exp(-t * special.jn_zeros(n, 30) ** 2).sum() for n in range(80)]
+    return 2 * sum(terms) - terms[0]
+
+
+def resolvent(z):
+    """Return tr (L − z)⁻¹ on the Dirichlet interval, by the partial fractions of the cotangent."""
+    return (1 / z - 1 / (np.sqrt(z) * np.tan(np.sqrt(z)))) / 2
+
+
+def neumann_square():
+    """Return Σ λ⁻² over the nonzero Neumann eigenvalues of the square, by Lorenz's lattice sum."""
+    catalan = (special.zeta(2, 0.25) - special.zeta(2, 0.75)) / 16
+    return (special.zeta(2) * catalan + special.zeta(4)) / np.pi**4
+
+
+def gaussian_kernel(dimension, length):
+    """Return the integral of exp(−|x − y|² / length²) over all pairs of points in the unit box."""
+    axis = length * np.sqrt(np.pi) * special.erf(1 / length) + length**2 * np.expm1(-(length**-2))
+    return axis**dimension

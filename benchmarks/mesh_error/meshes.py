@@ -1,6 +1,7 @@
 """Small meshes for the problems, each described by a name and made only when it is needed."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -99,6 +100,12 @@ def from_file(name, **options):
     """Read a planar mesh from the folder meshes/, with the options of `read_mesh`."""
     label = ", ".join([name, *(f"{key} = {value}" for key, value in options.items())])
     return Domain(label, 2, lambda: ft.read_mesh(ROOT / "meshes" / name, **options))
+
+
+def unit_disk(size, order):
+    """Divide the unit disk into triangles of about this size, with edges of this order."""
+    path, name = Path(__file__).with_name("unit_disk.geo"), f"disk, size {size}, order {order}"
+    return Domain(name, 2, lambda: ft.read_mesh(path, size_factor=size, order=order))
 
 
 def strip(nx, ny):
