@@ -9,11 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_trace.analysis.density.result import DensityOfStates
-    from fem_trace.analysis.diagonal.diagonal import diagonal
-    from fem_trace.analysis.gradient.gradient import gradient
     from fem_trace.analysis.spectrum.spectrum import spectrum
-    from fem_trace.analysis.sweep.sweep import sweep
-    from fem_trace.analysis.trace import trace
     from fem_trace.core.errors import TraceError, TraceWarning
     from fem_trace.core.estimate import Estimate
     from fem_trace.estimators import bounds
@@ -41,6 +37,7 @@ if TYPE_CHECKING:
     from fem_trace.probes.process import WhiteNoise
     from fem_trace.probes.squared_exponential import SquaredExponential
     from fem_trace.results import load, save
+    from fem_trace.studies.interface import diagonal, gradient, sweep, trace
     from fem_trace.studies.multilevel import multilevel_trace
     from fem_trace.studies.refinement import convergence_study, length_scale_study
     from fem_trace.studies.result import ConvergenceStudy
@@ -68,10 +65,10 @@ _MODULES = {
     "bounds": "estimators.bounds",
     "convergence_study": "studies.refinement",
     "density_of_states": "physics.schrodinger",
-    "diagonal": "analysis.diagonal.diagonal",
+    "diagonal": "studies.interface",
     "emitted_power": "physics.waves.power",
     "field_operator": "physics.waves.intensity",
-    "gradient": "analysis.gradient.gradient",
+    "gradient": "studies.interface",
     "intensity_operator": "physics.waves.intensity",
     "length_scale_study": "studies.refinement",
     "load": "results",
@@ -83,8 +80,8 @@ _MODULES = {
     "save": "results",
     "smoothed_indicator": "physics.waves.indicator",
     "spectrum": "analysis.spectrum.spectrum",
-    "sweep": "analysis.sweep.sweep",
-    "trace": "analysis.trace",
+    "sweep": "studies.interface",
+    "trace": "studies.interface",
 }
 __all__ = list(_MODULES)
 

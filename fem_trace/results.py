@@ -15,12 +15,22 @@ from fem_trace.analysis.sweep.result import Sweep
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import PathLike, Result, read_json, write_json
+from fem_trace.studies.mesh_error.result import PDEEstimate
 from fem_trace.studies.result import ConvergenceStudy
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_KINDS = (Estimate, Sweep, DensityOfStates, ConvergenceStudy, Diagonal, Gradient, Spectrum)
+_KINDS = (
+    Estimate,
+    Sweep,
+    DensityOfStates,
+    ConvergenceStudy,
+    Diagonal,
+    Gradient,
+    Spectrum,
+    PDEEstimate,
+)
 
 
 def save(result: Any, path: PathLike, comm: MPI.Intracomm | None = None) -> None:

@@ -41,7 +41,7 @@ Backward = Callable[[Cotangents, complex], Cotangents]
 ArrayBackward = Callable[[Array, complex], Cotangents]
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
     load: Array
     solution: Array
 
@@ -153,7 +153,7 @@ class ReverseMode:
             duals, total = self._solve_all(link, fractions, cotangents[ONE], transposed=True)
             for fraction, dual, state in zip(fractions, duals, states, strict=True):
                 scaled = fraction._replace(residue=factor * fraction.residue)
-                self._add_inverse(scaled, _Solved(cotangents[ONE], dual), _Solved(load, state))
+                self._add_inverse(scaled, Solved(cotangents[ONE], dual), Solved(load, state))
                 self._add_pole(link, scaled, dual, state)
             return from_load(total, factor)
 
@@ -230,7 +230,7 @@ class ReverseMode:
         total = reduce(np.add, terms) if terms else np.zeros_like(load)
         return solutions, total.real if real else total
 
-    def _add_inverse(self, fraction: Fraction, left: _Solved, right: _Solved) -> None:
+    def _add_inverse(self, fraction: Fraction, left: Solved, right: Solved) -> None:
         """Add the derivative of residue · gᴴ K f at a fixed pole, for the fraction's inverse K.
 
         `left` is g with λ = Kᴴ g, and `right` is f with u = K f. If K inverts B, the term is

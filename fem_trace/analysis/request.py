@@ -6,7 +6,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.exact.formulas import exact_formula
 from fem_trace.analysis.hermitian import LanczosOperator, for_function
-from fem_trace.core.errors import InputError, InputTypeError, warn
+from fem_trace.core.errors import InputError, InputTypeError, option, warn
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.protocols import BlockOperator, Sampler
 from fem_trace.estimators.base import Estimator
@@ -44,6 +44,7 @@ from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.l2 import is_point_space, mesh_of
 
 _OWN_OPTIONS = ("probes", "sketch", "function")
+MESH_OPTIONS = ("mesh_error", "adapt", "max_unknowns")
 _JOB_OPTIONS = ("seed", "ensemble", "checkpoint", "progress")
 # The tolerance of iterative solves is `_SOLVE_SHARE` times the trace's rtol, within two limits.
 _SOLVE_SHARE, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-4, 1e-12, 1e-6
@@ -88,8 +89,13 @@ class Request:
                 "This analysis takes no function=. For tr f(F), use trace or convergence_study. "
                 "For f(L) of a form, pass OperatorFunction(a, f) as the operator."
             )
+        for name in filter(keywords.get, MESH_OPTIONS):  # Where they apply, they were taken out.
+            raise InputError(
+                f"This analysis has its own meshes, and takes no {option(name)}. Leave that out, "
+                "or give it to trace with the operator on one mesh."
+            )
         own = [field.name for field in fields(Options)]
-        known = [*own, *_OWN_OPTIONS, *_JOB_OPTIONS]
+        known = [*own, *_OWN_OPTIONS, *MESH_OPTIONS, *_JOB_OPTIONS]
         for name in keywords.keys() - set(known):
             raise InputTypeError(
                 f"There is no option {name!r}. The options of trace are: {', '.join(known)}."
@@ -116,7 +122,8 @@ class Request:
     def settings(self) -> dict[str, Any]:
         """The options as plain values, which a result and a checkpoint record."""
         processes = {"probes": self.probes, "sketch": self.sketch}
-        settings = asdict(self.options) | {key: p and repr(p) for key, p in processes.items()}
+        settings = {own.name: getattr(self.options, own.name) for own in fields(Options)}
+        settings |= {key: p and repr(p) for key, p in processes.items()}
         if self.function is not None:
             settings["function"] = self._checksum
         return settings

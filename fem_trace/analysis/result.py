@@ -16,7 +16,7 @@ from fem_trace.analysis.drawing import Style, draw_band, draw_colour_map, escape
 from fem_trace.core.errors import InputError, require
 from fem_trace.core.estimate import Estimate, format_summary, format_with_error
 from fem_trace.core.quasimatrix import Array
-from fem_trace.core.storage import PathLike, Result, set_fields
+from fem_trace.core.storage import MeshResult, PathLike, Result, set_fields
 
 
 class PlottedResult(Result):
@@ -48,8 +48,8 @@ class SeriesResult(PlottedResult):
     """An estimate at each value of a parameter.
 
     It prints as a table, and plots as a curve within the band of its intervals. A subclass defines
-    `_columns` and `_title`. If it declares a field named `values`, `stderr`, `method` or
-    `converged`, that field is computed from the estimates.
+    `_columns` and `_title`. If it declares a field named `values`, `stderr`, `method`,
+    `converged` or `mesh_error`, that field is computed from the estimates.
     """
 
     estimates: Sequence[Estimate]
@@ -65,6 +65,8 @@ class SeriesResult(PlottedResult):
             "method": " and ".join(sorted({estimate.method for estimate in estimates})),
             "converged": all(estimate.converged for estimate in estimates),
         }
+        if estimates and estimates[0].mesh_error is not None:
+            derived["mesh_error"] = np.array([estimate.mesh_error for estimate in estimates])
         set_fields(self, **{k: v for k, v in derived.items() if k in self.__dataclass_fields__})
 
     def _columns(self) -> dict[str, Any]:
@@ -119,7 +121,7 @@ class SeriesResult(PlottedResult):
         yield from super()._contradictions()
 
 
-class FieldResult(PlottedResult):
+class FieldResult(PlottedResult, MeshResult):
     """An estimated field, with its norm and a bound on the norm of its error.
 
     It prints as one line. For files and pictures it holds plain arrays, which are gathered on
@@ -164,7 +166,8 @@ class FieldResult(PlottedResult):
 
     def __str__(self) -> str:
         words, number = self._title()
-        return f"{words} {format_with_error(number, self.error)} {format_summary(self)}"
+        summary = f"{format_summary(self)} {self._scope()}"
+        return f"{words} {format_with_error(number, self.error)} {summary}"
 
     def _draw_map(self, ax: Any, values: Array, style: Style) -> None:
         """Draw a value at each point as a colour map, in 2D or 3D."""

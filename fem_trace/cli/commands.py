@@ -15,8 +15,6 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_trace.analysis.request import Request
-from fem_trace.analysis.sweep.sweep import sweep
-from fem_trace.analysis.trace import trace
 from fem_trace.cli.outputs import FieldRecipe, Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
@@ -31,6 +29,7 @@ from fem_trace.physics.waves.media import region
 from fem_trace.physics.waves.power import power_operator
 from fem_trace.runtime.collective import collective_errors
 from fem_trace.spaces.l2 import bounding_box
+from fem_trace.studies.interface import sweep, trace
 from fem_trace.studies.refinement import convergence_study
 
 # The options that go to `trace` as they are.

@@ -20,13 +20,13 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from fem_trace.analysis.diagonal.diagonal import diagonal
 from fem_trace.analysis.diagonal.result import Diagonal
 from fem_trace.core.errors import InputError, require
 from fem_trace.core.storage import replacing, unwritable, write_json, writing_to
 from fem_trace.operators.base import Operator
 from fem_trace.plotting import draw_fields, draw_map, new_figure, sample_fields
 from fem_trace.runtime.collective import collective_errors
+from fem_trace.studies.interface import diagonal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

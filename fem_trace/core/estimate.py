@@ -7,7 +7,7 @@ import math
 import operator
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Complex
 from typing import Any
 
@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, InputTypeError
-from fem_trace.core.storage import Result, value_columns
+from fem_trace.core.storage import MeshResult, value_columns
 
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _CSV_COLUMNS = [
@@ -46,12 +46,12 @@ def combine_errors(errors: Iterable[tuple[float, float]]) -> tuple[float, float]
     """
     terms = list(errors)
     total = math.hypot(*(error for error, _ in terms))
-    shares = sum((error / total) ** 4 / dof for error, dof in terms) if total else 0.0
+    shares = sum((error / total) ** 4 / dof for error, dof in terms) if 0 < total < math.inf else 0
     return total, float(1 / shares) if shares else math.inf
 
 
 @dataclass(frozen=True)
-class Estimate(Result):
+class Estimate(MeshResult):
     """A trace, its error and its cost.
 
     Estimates and numbers combine by ``+``, ``-``, ``*`` and ``/``. Errors add linearly, so the
@@ -62,7 +62,8 @@ class Estimate(Result):
     value : float or complex
         The estimate. It is a float when the operator is Hermitian or real.
     stderr : float
-        The standard error, which includes the solves' error but not the discretization error.
+        The standard error, which includes the solves' error. It includes the discretization error
+        only with ``mesh_error=True`` or ``adapt=True``.
     bias : float or complex
         The estimated bias from smooth probes: the expected `value` minus the trace. It is 0 if
         the probes are white noise.
@@ -84,6 +85,12 @@ class Estimate(Result):
         The standard error of `bias`, and its degrees of freedom.
     settings : dict
         The options of the call, and details of the method.
+    mesh_error : float or None
+        The discretization's part of `error`, or None if the estimate is for one mesh only.
+    discrete : Estimate or None
+        The estimate on the given mesh, if this one is for the PDE.
+    operator : Operator or None
+        The operator on the richest space that was used, if this estimate is for the PDE.
     """
 
     value: float | complex
@@ -101,7 +108,7 @@ class Estimate(Result):
     settings: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def interval(self, confidence: float | None = None) -> tuple[Any, Any]:
-        """Return an interval that holds the trace of the discrete operator.
+        """Return an interval that holds the trace: the PDE's if there is a `mesh_error`.
 
         With smooth probes the interval spans both `value` and `value - bias`, each with its error.
 
@@ -186,14 +193,16 @@ class Estimate(Result):
 
     def __str__(self) -> str:
         bias = [f"smoothing bias {self.bias:.2g}"] if self.bias_stderr else []
-        return f"{format_with_error(self.value, self.error)} {format_summary(self, *bias)}"
+        summary = format_summary(self, *bias)
+        return f"{format_with_error(self.value, self.error)} {summary} {self._scope()}"
 
     def csv_row(self) -> dict[str, Any]:
         """Return the columns that describe an estimate in any CSV file.
 
         :meta private:
         """
-        return value_columns(self.value) | {name: getattr(self, name) for name in _CSV_COLUMNS}
+        names = _CSV_COLUMNS + ([] if self.mesh_error is None else ["mesh_error"])
+        return value_columns(self.value) | {name: getattr(self, name) for name in names}
 
     def _rows(self) -> list[dict[str, Any]]:
         return [self.csv_row()]
@@ -201,8 +210,11 @@ class Estimate(Result):
     def _contradictions(self) -> Iterator[str]:
         if min(self.stderr, self.bias_stderr) < 0:
             yield "a standard error is negative"
+        if not (self.mesh_error is None or self.mesh_error >= 0):
+            yield "the mesh's error is negative"
         if not (0 < self.confidence < 1 and self.dof > 0 and self.bias_dof > 0):
             yield "a confidence or a number of degrees of freedom is out of range"
+        yield from super()._contradictions()
 
 
 def _combine(left: Any, symbol: str, right: Any) -> Estimate:
@@ -226,7 +238,11 @@ def _combine(left: Any, symbol: str, right: Any) -> Estimate:
         return _affine_image(left, value, slope)
     if not isinstance(left, Estimate) and symbol != "/":
         return _affine_image(right, value, {"+": 1, "-": -1, "*": a.value}[symbol])
-    stderr, dof = _propagated_error(a, symbol, b, confidence, abs(_plain(value)))
+    gains = _gains(a, symbol, b, abs(_plain(value)))
+    stderr, dof = _propagated_error(a, b, gains, confidence)
+    mesh_error = None  # One operand for a single mesh makes the result one for that mesh.
+    if all(item.mesh_error is not None for item in estimates):
+        mesh_error = _times(gains[0], a.mesh_error or 0) + _times(gains[1], b.mesh_error or 0)
     methods = {name for item in estimates for name in item.method.split(" and ")}
     return Estimate(
         value,
@@ -238,6 +254,7 @@ def _combine(left: Any, symbol: str, right: Any) -> Estimate:
         seed=estimates[0].seed,
         confidence=confidence,
         dof=dof,
+        mesh_error=mesh_error,
     )
 
 
@@ -266,12 +283,20 @@ def _combined_value(left: Any, symbol: str, right: Any) -> float | complex:
 def _affine_image(estimate: Estimate, value: complex, slope: complex) -> Estimate:
     """Return the estimate of slope · trace + constant, given its already computed `value`."""
     return replace(
-        estimate,
+        Estimate(**{own.name: getattr(estimate, own.name) for own in fields(Estimate)}),
         value=value,
-        stderr=abs(slope) * estimate.stderr,
+        stderr=_times(abs(slope), estimate.stderr),
         bias=slope * estimate.bias if estimate.bias else 0.0,
         bias_stderr=abs(slope) * estimate.bias_stderr,
+        mesh_error=estimate.mesh_error and _times(abs(slope), estimate.mesh_error),
+        discrete=None,
+        operator=None,
     )
+
+
+def _times(gain: float, error: float) -> float:
+    """Multiply an error by a gain. Either may be infinite, and zero times that is zero."""
+    return gain * error if gain and error else 0.0
 
 
 def _radius(estimate: Estimate) -> float:
@@ -280,25 +305,27 @@ def _radius(estimate: Estimate) -> float:
     return estimate.error + (abs(bias) - max(abs(bias.real), abs(bias.imag)))
 
 
+def _gains(a: Estimate, symbol: str, b: Estimate, size: float) -> tuple[float, float]:
+    """Bound how far a result of absolute value `size` moves with each operand, in its interval."""
+    if symbol == "*":
+        return abs(b.value) + _radius(b), abs(a.value)
+    if symbol == "/":
+        least_divisor = abs(b.value) - _radius(b)
+        return 1 / least_divisor, size / least_divisor
+    return 1.0, 1.0
+
+
 def _propagated_error(
-    a: Estimate, symbol: str, b: Estimate, confidence: float, size: float
+    a: Estimate, b: Estimate, gains: tuple[float, float], confidence: float
 ) -> tuple[float, float]:
-    """Return the standard error and the degrees of freedom of a result of absolute value `size`.
+    """Return the standard error and the degrees of freedom of a result with these `_gains`.
 
     Together they give the half-width of the worst case, in which the operands' errors add.
     """
-    # Bounds on how far the result moves with each operand, within the operands' intervals.
-    if symbol == "*":
-        gain_a, gain_b = abs(b.value) + _radius(b), abs(a.value)
-    elif symbol == "/":
-        least_divisor = abs(b.value) - _radius(b)
-        gain_a, gain_b = 1 / least_divisor, size / least_divisor
-    else:
-        gain_a = gain_b = 1.0
-    error_a, error_b = gain_a * _radius(a), gain_b * _radius(b)
+    error_a, error_b = _times(gains[0], _radius(a)), _times(gains[1], _radius(b))
     # Each standard error is derived from `error`, which unlike `stderr` includes the bias.
     stderr = error_a / quantile(confidence, a.dof) + error_b / quantile(confidence, b.dof)
-    if not stderr:
+    if not 0 < stderr < math.inf:
         return stderr, math.inf
     return stderr, _dof_of_quantile(confidence, (error_a + error_b) / stderr, a.dof, b.dof)
 
@@ -337,7 +364,7 @@ def format_with_error(value: float | complex, error: float) -> str:
     """Write 'value ± error', with two digits of the error and the value to the same place."""
     if not value:
         return f"0 ± {error:.2g}"
-    digits = 12
+    digits = 2 if error == math.inf else 12
     if 0 < error < math.inf:
         digits = math.floor(math.log10(abs(complex(value)))) - math.floor(math.log10(error)) + 2
     return f"{value:#.{min(max(digits, 2), 17)}g} ± {error:.2g}"
@@ -347,6 +374,8 @@ def format_summary(result: Any, *more: str) -> str:
     """Write what follows a printed value: the confidence, the method, the cost and any failure."""
     notes = [f"{100 * result.confidence:g} %", result.method]
     notes += [f"{result.products} products", f"{result.solves} solves", *more]
+    if result.mesh_error is not None:
+        notes.append(f"mesh error {result.mesh_error:.2g}")
     if not result.converged:
         notes.append("NOT CONVERGED")
     return f"({', '.join(notes)})"

@@ -43,7 +43,7 @@ class Result:
 
     A subclass defines `__str__`, `_rows` and `_contradictions`, and is listed in
     fem_trace/results.py so that `load` knows it. A field with ``metadata={"stored": False}`` is
-    left out of the JSON, and needs a default.
+    left out of the JSON, and needs a default. So is one with ``{"optional": True}`` if it is None.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -111,6 +111,40 @@ class Result:
         return {"text/plain": "\n".join(lines)}
 
 
+_OPTIONAL = {"optional": True}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class MeshResult(Result):
+    """A result that is for one mesh, or for the PDE if `mesh_error` is not None.
+
+    Attributes
+    ----------
+    mesh_error : float, array or None
+        The discretization's part of the error.
+    discrete : Result or None
+        The result of the same kind on the user's mesh.
+    operator : Operator or None
+        The operator on the richest space that was used. It is not saved.
+    """
+
+    mesh_error: Any = dataclasses.field(default=None, repr=False, metadata=_OPTIONAL)
+    discrete: Any = dataclasses.field(default=None, repr=False, compare=False, metadata=_OPTIONAL)
+    operator: Any = dataclasses.field(
+        default=None, repr=False, compare=False, metadata={"stored": False}
+    )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"operator": None}  # An operator cannot be pickled.
+
+    def _scope(self) -> str:
+        """Return the words that end the printed line, and say which error the interval covers."""
+        if self.mesh_error is None:
+            return "for this mesh only"
+        domain = getattr(self, "settings", {}).get("domain")
+        return f"for the PDE on {domain}" if domain else "for the PDE"
+
+
 def set_fields(result: Result, **values: Any) -> None:
     """Set attributes of a frozen result while it is being built."""
     for name, value in values.items():
@@ -143,7 +177,11 @@ def _stored_fields(result: Any) -> list[dataclasses.Field[Any]]:
 def encode(item: Any) -> Any:
     """Turn results, arrays, complex and non-finite numbers into strict JSON data."""
     if isinstance(item, Result):
-        fields = {f.name: encode(getattr(item, f.name)) for f in _stored_fields(item)}
+        fields = {
+            f.name: encode(value)
+            for f in _stored_fields(item)
+            if (value := getattr(item, f.name)) is not None or not f.metadata.get("optional")
+        }
         return {"kind": type(item).__name__} | fields
     if isinstance(item, np.ndarray | np.generic):
         return encode(item.tolist())
@@ -180,7 +218,8 @@ def decode(item: Any, kinds: dict[str, type]) -> Any:
         if name in values and not _has_type(values[name], hint):
             raise _Damage(f'"{name}" cannot be {json.dumps(item[name])[:60]}')
     # Fields that follow from the others are stored for other programs, and computed again here.
-    return kind(**{f.name: values[f.name] for f in _stored_fields(kind) if f.init})
+    given = (f for f in _stored_fields(kind) if f.name in values or not f.metadata.get("optional"))
+    return kind(**{f.name: values[f.name] for f in given if f.init})
 
 
 # The types that are accepted for a field of each numeric type. A bool is never accepted.

@@ -19,17 +19,23 @@ from ufl.core.expr import Expr
 
 from fem_trace.analysis.density.density import Density
 from fem_trace.analysis.density.result import DensityOfStates
+from fem_trace.analysis.request import Request
 from fem_trace.core.errors import InputError, option
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import warn_unresolved
+from fem_trace.estimators.diagnosis import warn_of, worst_of
 from fem_trace.physics.waves.wavelength import DISPERSION_TO_WARN, dispersion
+from fem_trace.runtime.job import start_job
 from fem_trace.runtime.taping import untaped
 from fem_trace.solvers.pencil import Bcs, NullSpace
 from fem_trace.spaces.l2 import lagrange_degree, mesh_of, require_continuous
 from fem_trace.spaces.numbers import ScalarLike
 from fem_trace.spaces.pointwise import coefficient
+from fem_trace.spaces.transfer import Transfer
 from fem_trace.spaces.weight_resolution import moments
 from fem_trace.spaces.weights import Weight
+from fem_trace.studies.mesh_error.quantities import Densities
+from fem_trace.studies.mesh_error.run import MeshOptions, for_pde
 
 _SHIFT_TO_WARN = 0.2  # The error of an eigenvalue, as a fraction of σ.
 # The keys of the next three tables are the dimension d. The first holds c_d of Weyl's law.
@@ -183,25 +189,40 @@ def density_of_states(
         require_continuous(V, "density_of_states")
     elif isinstance(potential, Expr) or potential != 0:
         raise InputError("A form takes no potential=. Add potential * inner(u, v) * dx to it.")
+    mesh_options = MeshOptions.take(options)
+    request, job_options = Request.parse(options)
     density = Density(
         V if is_form else hamiltonian(V, potential),
         energies,
         sigma,
         order,
-        options,
         bcs=bcs,
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
         nullspace=nullspace,
         mass=mass,
     )
-    if not is_form:
-        weight = Weight((coefficient("potential", potential, mesh_of(V)),))
-        resolution = PotentialResolution(V, weight, density.energies, density.sigma)
+
+    def check_resolution(transfer: Transfer | None = None) -> None:
+        """Warn if the user's space, or the one that a transfer leads to, is too coarse."""
+        if is_form:
+            return
+        W, own = (transfer.space(V), transfer(potential)) if transfer else (V, potential)
+        weight = Weight((coefficient("potential", own, mesh_of(W)),))
+        resolution = PotentialResolution(W, weight, density.energies, density.sigma)
         # A mass form changes the wavenumbers, which the check of the dispersion does not know.
         message = resolution.dispersion_warning() if mass is None else None
         warn_unresolved(message or resolution.quadrature_warning())
-    return density.run()
+
+    if mesh_options:
+        return for_pde(Densities(density, request, check_resolution), mesh_options, job_options)
+    check_resolution()
+    with start_job(density.filter.V.comm, "density of states", *job_options) as job:
+        found = density.on_mesh(density.filter, request, job)
+    worst = worst_of(found.estimates)
+    subject = f"The density of states at {found.energies[worst]:g}"
+    warn_of(found.estimates[worst], request.options, subject)
+    return found
 
 
 def hamiltonian(V: WithGeometry, potential: complex | Expr) -> ufl.Form:

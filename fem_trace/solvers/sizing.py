@@ -42,8 +42,13 @@ class FactorSize(NamedTuple):
     @classmethod
     def guess(cls, matrix: PETSc.Mat, dimension: int, symmetric: bool) -> FactorSize:
         """Guess the size as for nested dissection of a compact mesh. A slender one needs less."""
-        n = max(matrix.size[0], 2)
         stored = matrix.getInfo()["nz_used"] * (1 if symmetric else 2)
+        return cls.by_dissection(matrix.size[0], stored, dimension)
+
+    @classmethod
+    def by_dissection(cls, rows: float, stored: float, dimension: int) -> FactorSize:
+        """Guess the size for a matrix with this many rows and `stored` entries."""
+        n = max(rows, 2)
         fill = {2: _FILL_2D * math.log2(n), 3: _FILL_3D * n ** (1 / 3)}.get(dimension, 1)
         separator = max(n ** (1 - 1 / max(dimension, 1)), 10)
         return cls(stored * fill, stored * fill * separator)

@@ -97,11 +97,14 @@ def cellwise_cholesky(matrix: PETSc.Mat, form: ufl.Form) -> CholeskyFactor | Non
 
 
 def _broken_form(form: ufl.Form) -> ufl.Form | None:
-    """Return a form on the broken space, or None if it has integrals over interior facets."""
+    """Return a form on the broken space, or None if it has no such space or couples cells."""
     if any(item.integral_type().startswith("interior") for item in form.integrals()):
         return None
     V = form.arguments()[0].function_space()
-    parts: list[WithGeometry] = [part.collapse().broken_space() for part in V.subspaces]
+    try:
+        parts: list[WithGeometry] = [part.collapse().broken_space() for part in V.subspaces]
+    except NotImplementedError:  # Firedrake has no broken elements on hexahedra.
+        return None
     broken_space = fd.MixedFunctionSpace(parts) if len(parts) > 1 else parts[0]
     return ufl.replace(
         form, {old: fd.Argument(broken_space, old.number()) for old in form.arguments()}

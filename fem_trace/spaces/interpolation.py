@@ -77,6 +77,8 @@ def _interpolation_matrix(source: WithGeometry, target: WithGeometry) -> PETSc.M
     consecutive = hierarchy is not None and hierarchy is other and level + 1 == next_level
     if consecutive and hierarchy.refinements_per_level == 1:
         return assemble_prolongation_aij(source, target).petscmat  # It needs no point search.
+    if source.mesh() is not target.mesh() and source.mesh().topology is target.mesh().topology:
+        source = fd.FunctionSpace(target.mesh(), source.ufl_element())  # The cells are the same.
     options = {} if source.mesh() is target.mesh() else {"allow_missing_dofs": True}
     with point_search(source.mesh()):
         form = fd.interpolate(fd.TrialFunction(source), target, **options)

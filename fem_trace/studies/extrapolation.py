@@ -37,7 +37,7 @@ class Extrapolation(NamedTuple):
     error: float | None = None
 
 
-def _observed_order(sizes: Sequence[float], ratio: float) -> float:
+def observed_order(sizes: Sequence[float], ratio: float) -> float:
     """Find the p for which the two differences of C·hᵖ on three sizes have this ratio."""
     first, second = math.log(sizes[0] / sizes[1]), math.log(sizes[1] / sizes[2])
 
@@ -79,7 +79,7 @@ class _PowerLaw:
     def order(self, values: np.ndarray, level: int) -> float:
         """Return the order p that the level's difference and the one before it show."""
         ratio = abs(values[level] / values[level - 1])
-        return _observed_order(self._sizes[level - 2 : level + 1], ratio)
+        return observed_order(self._sizes[level - 2 : level + 1], ratio)
 
     def limit(self, values: np.ndarray, level: int, lowered_by: float = 0.0) -> complex:
         """Return Richardson's extrapolation from a level, at its order minus `lowered_by`."""
@@ -88,7 +88,7 @@ class _PowerLaw:
         return values[: level + 1].sum() + values[level] / (growth - 1)
 
 
-def _sampling_error(
+def sampling_error(
     function: Callable[[np.ndarray, int], complex],
     values: np.ndarray,
     widths: np.ndarray,
@@ -101,7 +101,7 @@ def _sampling_error(
     return math.hypot(*changes)
 
 
-def _keeps_direction(values: np.ndarray, level: int) -> bool:
+def keeps_direction(values: np.ndarray, level: int) -> bool:
     """Whether a level's difference has the sign, or about the phase, of the one before."""
     return bool(abs(np.angle(values[level] / values[level - 1])) < _MAX_TURN)
 
@@ -129,14 +129,14 @@ def extrapolate(sizes: Sequence[float], terms: Sequence[Estimate]) -> Extrapolat
         return Extrapolation("lost in noise")
 
     model = _PowerLaw(sizes)
-    order, noise = model.order(values, last), _sampling_error(model.order, values, widths, last)
-    steady, drift = _keeps_direction(values, last), 0.0
+    order, noise = model.order(values, last), sampling_error(model.order, values, widths, last)
+    steady, drift = keeps_direction(values, last), 0.0
     allowed_drift = _MAX_DRIFT * max(1, order / 4) + noise
     has_earlier_order = last > 2 and significant[last - 2]
     if has_earlier_order:
-        steady = steady and _keeps_direction(values, last - 1)
+        steady = steady and keeps_direction(values, last - 1)
         drift = abs(order - model.order(values, last - 1))
-        allowed_drift += _sampling_error(model.order, values, widths, last - 1)
+        allowed_drift += sampling_error(model.order, values, widths, last - 1)
     if not steady or drift > allowed_drift:
         return Extrapolation("not asymptotic")
     if order + noise < _SLOWEST:
@@ -161,5 +161,5 @@ def extrapolate(sizes: Sequence[float], terms: Sequence[Estimate]) -> Extrapolat
     else:
         model_error = correction
     model_error = max(model_error, abs(limit - model.limit(values, last, uncertainty)))
-    error = float(model_error + _sampling_error(model.limit, values, widths, last))
+    error = float(model_error + sampling_error(model.limit, values, widths, last))
     return Extrapolation("converges", order, noise + uncertainty, np.asarray(limit).item(), error)

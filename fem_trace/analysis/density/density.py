@@ -27,7 +27,6 @@ from fem_trace.core.estimate import Estimate, quantile
 from fem_trace.core.protocols import Sampler
 from fem_trace.core.quasimatrix import Array, blocks, gram
 from fem_trace.core.storage import decode, encode
-from fem_trace.estimators.diagnosis import warn_of, worst_of
 from fem_trace.estimators.hutchinson import Hutchinson
 from fem_trace.estimators.policy import ExactCost, prefers_exact
 from fem_trace.numerics.logdet.filter_traces import (
@@ -37,11 +36,12 @@ from fem_trace.numerics.logdet.filter_traces import (
     reference_sizes,
 )
 from fem_trace.numerics.rational.kernel import MAX_ENERGIES, SharedPoles
+from fem_trace.operators.base import Operator
 from fem_trace.operators.resolvents import SpectralFilter
 from fem_trace.plans.solve_links import Filter
 from fem_trace.runtime.checkpoint import json_from_array, json_to_array
 from fem_trace.runtime.ensemble import EnsembleComms
-from fem_trace.runtime.job import Job, start_job
+from fem_trace.runtime.job import Job
 from fem_trace.solvers.determinant import Determinant, has_determinant, recoverable
 from fem_trace.spaces.l2 import L2, mesh_of, volume
 from fem_trace.spaces.numbers import Scalar, ScalarLike
@@ -55,39 +55,32 @@ _FEW_ENERGIES = 10
 class Density:
     """A checked request for the density of states of a form.
 
-    `options` are those of `trace`, and `problem` the keywords of `SpectralFilter`.
+    `problem` holds the keywords of `SpectralFilter`.
+
+    Attributes
+    ----------
+    filter : SpectralFilter
+        The operator, at the Constant `energy`, whose trace over the volume is the density.
     """
 
     def __init__(
-        self,
-        a: ufl.Form,
-        energies: ArrayLike,
-        sigma: ScalarLike,
-        order: int,
-        options: dict[str, Any],
-        **problem: Any,
+        self, a: ufl.Form, energies: ArrayLike, sigma: ScalarLike, order: int, **problem: Any
     ) -> None:
-        self._request, self._job_options = Request.parse(options)
         self.energies = _checked_energies(energies)
         self.sigma = real_number("sigma", Scalar("sigma", sigma)(), 0)
-        self._energy = fd.Constant(self.energies.max())
-        self._filter = SpectralFilter(a, self._energy, self.sigma, order, **problem)
+        self.energy = fd.Constant(self.energies.max())
+        self.filter = SpectralFilter(a, self.energy, self.sigma, order, **problem)
         self._order = int(order)
 
-    def run(self) -> DensityOfStates:
-        """Estimate the density at each energy, and warn of the least accurate. Collective."""
-        request, V = self._request, self._filter.V
-        request.warn_if_unresolved(V)
+    def on_mesh(self, spectral_filter: Operator, request: Request, job: Job) -> DensityOfStates:
+        """Estimate the density at each energy, with `filter` or its like on another space."""
+        request.warn_if_unresolved(spectral_filter.V)
         distinct, places = np.unique(self.energies, return_inverse=True)
         checksum = f"{len(distinct)} with checksum {zlib.crc32(distinct.data)}"
-        with start_job(V.comm, "density of states", *self._job_options) as job:
-            sweep = _EnergySweep(self._filter, self._energy, request, job)
-            request.claim(
-                sweep.discrete, job, energies=checksum, sigma=self.sigma, order=self._order
-            )
-            found = sweep.estimates_at(distinct)
-        worst = worst_of(found)
-        warn_of(found[worst], request.options, f"The density of states at {distinct[worst]:g}")
+        self.energy.assign(self.energies.max())
+        sweep = _EnergySweep(spectral_filter, self.energy, request, job)
+        request.claim(sweep.discrete, job, energies=checksum, sigma=self.sigma, order=self._order)
+        found = sweep.estimates_at(distinct)
         return DensityOfStates(
             energies=self.energies,
             sigma=self.sigma,
@@ -119,7 +112,7 @@ class _EnergySweep:
     """
 
     def __init__(
-        self, spectral_filter: SpectralFilter, energy: fd.Constant, request: Request, job: Job
+        self, spectral_filter: Operator, energy: fd.Constant, request: Request, job: Job
     ) -> None:
         self._energy, self._request, self._job = energy, request, job
         self._volume = volume(mesh_of(spectral_filter.V))

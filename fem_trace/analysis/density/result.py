@@ -11,11 +11,11 @@ import numpy as np
 from fem_trace.analysis.result import SeriesResult
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
-from fem_trace.core.storage import set_fields
+from fem_trace.core.storage import MeshResult, set_fields
 
 
 @dataclass(frozen=True, eq=False)
-class DensityOfStates(SeriesResult):
+class DensityOfStates(SeriesResult, MeshResult):
     """The smoothed density of states, per unit energy and volume.
 
     `plot` draws the density within the band of its intervals.
@@ -40,6 +40,10 @@ class DensityOfStates(SeriesResult):
         Pass it again to repeat the run.
     settings : dict
         The options of the call.
+    mesh_error : ndarray or None
+        The discretization's part of the error at each energy, or None for one mesh only.
+    discrete, operator
+        As in `Estimate`: this result on the given mesh, and the operator on the richest space.
     """
 
     energies: Array
@@ -71,4 +75,4 @@ class DensityOfStates(SeriesResult):
         cost = f"{self.solves} solves"
         if self.factorizations:
             cost = f"{self.factorizations} factorizations"
-        return f"Density of states ({kernel}, {confidence}, {self.method}, {cost})"
+        return f"Density of states ({kernel}, {confidence}, {self.method}, {cost}) {self._scope()}"

@@ -1,4 +1,4 @@
-"""The public function `diagonal`, which gives an operator's kernel at x = y as a Function.
+"""The work of `diagonal`, which gives an operator's kernel at x = y as a Function.
 
 That Function is called the map. Each term of the operator is written as L C Rᴴ, where C is the
 covariance of some noise, and terms with the same noise form a group. Each group gets a sampled and
@@ -8,25 +8,24 @@ an exact estimator, and `CombinedDiagonal` chooses between the two and adds up t
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.diagonal.gram_factors import MeshGramFactors, Noise, Split, split_by_noise
-from fem_trace.analysis.diagonal.nodes import Nodes, map_space
+from fem_trace.analysis.diagonal.nodes import Nodes
 from fem_trace.analysis.diagonal.result import MAX_NODES, Diagonal
 from fem_trace.analysis.request import Request
 from fem_trace.core.errors import InputError, option, warn
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.protocols import Sampler
-from fem_trace.estimators.diagnosis import warn_of
+from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.driver import Driver
 from fem_trace.estimators.exact import MAX_UNKNOWNS
 from fem_trace.estimators.hutchinson import Hutchinson
 from fem_trace.numerics.diagonal.combined import CombinedDiagonal, Part
 from fem_trace.numerics.diagonal.estimators import ExactDiagonal, SampledDiagonal
-from fem_trace.operators.base import Operator, require_square
+from fem_trace.operators.base import Operator
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.links import Callback, Integral
 from fem_trace.plans.outer_weights import vanishes
@@ -35,65 +34,35 @@ from fem_trace.probes.process import Process, WhiteNoise, smoothing_of
 from fem_trace.probes.samplers import AlgebraicSampler, MeshSampler
 from fem_trace.runtime.collective import collective_errors
 from fem_trace.runtime.ensemble import SharedGramFactors, SharedOperator
-from fem_trace.runtime.job import Job, start_job
-from fem_trace.runtime.taping import untaped
+from fem_trace.runtime.job import Job
 from fem_trace.spaces.blocks import to_function
 from fem_trace.spaces.l2 import is_point_space
 from fem_trace.spaces.scalar_type import require_complex
 
 
-@untaped("A diagonal")
-def diagonal(F: Operator, space: WithGeometry | None = None, **options: Any) -> Diagonal:
-    """Estimate x ↦ kernel(x, x), summed over components, whose integral is tr F. It is collective.
-
-    For F = B Bᴴ that is the variance of B's response to white noise, and for a `SpectralFilter`
-    the local density of states.
-
-    Parameters
-    ----------
-    F : Operator
-        Each of its terms must hold a solve, a kernel or a callable, unless it acts on points.
-    space : FunctionSpace, optional
-        A scalar "CG" or "DG" space on F's mesh, at whose nodes the map is taken. The default is
-        F's own if that is scalar Lagrange. Else it is of one degree more than F's fields, and
-        continuous if they all are.
-    **options
-        The options of `trace`. `rtol` and `atol` refer to the L² norm. For F = B Bᴴ a product is
-        one application of B or Bᴴ. The four methods that use a sketch all run one algorithm here.
-
-    Returns
-    -------
-    Diagonal
-
-    Warns
-    -----
-    TraceWarning
-        If the tolerance is not met.
-    """
-    V = require_square(F, "A diagonal").V
-    request, job_options = Request.parse(options)
-    W = map_space(V, space)
-    with start_job(V.comm, "diagonal", *job_options) as job:
-        request.warn_if_unresolved(V)
-        discrete = request.discretize(F, job, permute=False)
-        groups = split_by_noise(discrete.plan)
-        _check_request(request, discrete, job)
-        nodes = Nodes(V, W)
-        request.claim(discrete, job, space=str(W.ufl_element()))
-        with collective_errors(job.comms.across):
-            parts = [
-                _estimators(request, discrete.plan, noise, splits, nodes, job, stream)
-                for stream, (noise, splits) in enumerate(groups.items())
-            ]
-        maps = CombinedDiagonal(parts, request.options, nodes.finish, nodes.norm)
-        found = request.label(Driver(maps, request.options, job).finish(request.options.cap), job)
+def diagonal_on_mesh(
+    F: Operator, W: WithGeometry, request: Request, job: Job
+) -> tuple[Diagonal, Estimate]:
+    """Return the discrete operator's map at the nodes of W, and the estimate of the map's norm."""
+    request.warn_if_unresolved(F.V)
+    discrete = request.discretize(F, job, permute=False)
+    groups = split_by_noise(discrete.plan)
+    _check_request(request, discrete, job)
+    nodes = Nodes(F.V, W)
+    request.claim(discrete, job, space=str(W.ufl_element()))
+    with collective_errors(job.comms.across):
+        parts = [
+            _estimators(request, discrete.plan, noise, splits, nodes, job, stream)
+            for stream, (noise, splits) in enumerate(groups.items())
+        ]
+    maps = CombinedDiagonal(parts, request.options, nodes.finish, nodes.norm)
+    found = request.label(Driver(maps, request.options, job).finish(request.options.cap), job)
     if not found.value and not found.stderr and not vanishes(discrete.plan):
         warn(
             "The map is exactly zero at every node, and the diagonal may not be. Check that the "
             "operator's weights overlap and reach a node, and that its size does not underflow."
         )
-    warn_of(found, request.options, "The L² norm of the diagonal")
-    return _result(maps, found, nodes)
+    return diagonal_result(nodes, maps.value, maps.stderr, maps.dof, found), found
 
 
 def _check_request(request: Request, discrete: DiscreteOperator, job: Job) -> None:
@@ -173,25 +142,31 @@ def _factors_for_sum(
     return min(sums, key=lambda factors: factors.cost * factors.space.dim)
 
 
-def _result(maps: CombinedDiagonal, found: Estimate, nodes: Nodes) -> Diagonal:
-    """Gather the nodal values on every rank, and attach the map and its error as Functions."""
-    W, table = nodes.W, np.zeros((0, 4), maps.value.dtype)
+def diagonal_result(
+    nodes: Nodes, value: Array, stderr: Array, dof: float, found: Estimate
+) -> Diagonal:
+    """Gather the nodal values on every rank, and attach the map and its error as Functions.
+
+    `found` is the estimate of the map's norm.
+    """
+    W, table = nodes.W, np.zeros((0, 4), value.dtype)
     if W.dim() <= MAX_NODES:
-        own = np.column_stack([maps.value, maps.stderr, nodes.geometry()])
+        own = np.column_stack([value, stderr, nodes.geometry()])
         table = np.vstack(W.comm.allgather(own))
-    stderr, *coordinates, sizes = table[:, 1:].real.T
+    errors, *coordinates, sizes = table[:, 1:].real.T
     names = ("converged", "method", "products", "solves", "seed", "confidence", "settings")
     result = Diagonal(
         norm=float(found.value.real),
         error=found.error,
-        dof=maps.dof,
+        dof=dof,
+        mesh_error=found.mesh_error,
         coordinates=coordinates,
         sizes=sizes,
         values=table[:, 0],
-        standard_errors=stderr,
+        standard_errors=errors,
         **{name: getattr(found, name) for name in names},
     )
-    for name, values in (("value", maps.value), ("stderr", maps.stderr)):
+    for name, values in (("value", value), ("stderr", stderr)):
         function = to_function(W, values)
         function.rename("diagonal" if name == "value" else name)
         vars(result)[name] = function

@@ -34,7 +34,7 @@ class Diagonal(FieldResult):
         file they are arrays.
     norm, error : float
         The L² norm of the map, and a bound on the L² norm of its error. A tolerance limits `error`.
-    converged, method, products, solves, seed, confidence, settings
+    converged, method, products, solves, seed, confidence, settings, mesh_error, discrete, operator
         As in `Estimate`.
     dof : float
         The degrees of freedom of the χ² distribution that models the estimate at a node: the
@@ -77,7 +77,7 @@ class Diagonal(FieldResult):
         return self.standard_errors
 
     def interval(self, confidence: float | None = None) -> tuple[Any, Any]:
-        """Return two maps between which the discrete operator's diagonal lies, node by node.
+        """Return two maps between which the diagonal lies, node by node.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""The public function `gradient`: it checks the controls, differentiates, and builds results."""
+"""The work of `gradient`: it checks the controls, differentiates, and builds results."""
 
 from __future__ import annotations
 
@@ -25,64 +25,30 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import resolution_checks
 from fem_trace.core.storage import set_fields
-from fem_trace.estimators.diagnosis import warn_of
 from fem_trace.numerics.derivatives.driver import Derivatives
-from fem_trace.operators.base import Operator, require_square
-from fem_trace.runtime.job import Job, start_job
-from fem_trace.runtime.taping import untaped
+from fem_trace.operators.base import Operator
+from fem_trace.runtime.job import Job
 from fem_trace.spaces.blocks import set_values
 from fem_trace.spaces.cells import CellBoxes, cell_nodes, owned_cells
 
 
-@untaped()
-def gradient(F: Operator, control: Control | Sequence[Control], **options: Any) -> Any:
-    """Differentiate Re tr F by the adjoint method, with respect to any number of parameters.
+def gradients_on_mesh(
+    F: Operator, controls: Sequence[Control], request: Request, job: Job
+) -> Derivatives:
+    """Differentiate the discrete operator's trace with respect to each control. Collective."""
+    found = differentiate(F, list(map(parameters_of, controls)), request, job, required=True)
+    return found._replace(trace=request.label(found.trace, job))
 
-    The result is the derivative of the estimate itself. So with a `seed` and a fixed budget of
-    `products` it agrees with differences of `trace`, as a line search needs. The call is
-    collective.
 
-    Parameters
-    ----------
-    F : Operator
-        An operator of solves, forms, weights and scalars.
-    control : Constant or Function, or a list of them
-        A real-valued coefficient of F, a subfunction or component of one, or ``mesh.coordinates``.
-    **options
-        The options of `trace`, except `function` and smooth `probes`. A tolerance refers to the
-        norm of each gradient.
-
-    Returns
-    -------
-    Gradient, or for a list of controls a list of them
-
-    Warns
-    -----
-    TraceWarning
-        If the tolerance is not met.
-    """
-    V = require_square(F, "A gradient").V
-    if options.get("function") is not None:
-        raise InputError(
-            "gradient takes no function=: a function on NumPy arrays has no derivative in UFL. "
-            "Write a rational function with solves, or f(L) of a form as OperatorFunction."
+def gradient_results(controls: Sequence[Control], found: Derivatives) -> list[Gradient]:
+    """Build the result for each control. The call is collective."""
+    values = iter(found.values)
+    return [
+        _result(control, parts, [next(values) for _ in parts], norm, found.trace)
+        for control, parts, norm in zip(
+            controls, map(parameters_of, controls), found.norms, strict=True
         )
-    request, job_options = Request.parse(options)
-    several = isinstance(control, list | tuple)
-    controls = list(control) if several else [control]
-    if not controls:
-        raise InputError("The list of controls is empty. Give a Constant or a Function of F.")
-    with start_job(V.comm, "gradient", *job_options) as job:
-        parts = [parameters_of(item) for item in controls]
-        found = differentiate(F, parts, request, job, required=True)
-        trace, values = request.label(found.trace, job), iter(found.values)
-        results = [
-            _result(item, own, [next(values) for _ in own], norm, trace)
-            for item, own, norm in zip(controls, parts, found.norms, strict=True)
-        ]
-    for norm in found.norms:
-        warn_of(norm, request.options, "The gradient's norm")
-    return results if several else results[0]
+    ]
 
 
 def differentiate(
@@ -138,6 +104,7 @@ def _result(
         converged=norm.converged,
         solves=norm.solves,
         trace=trace,
+        mesh_error=norm.mesh_error,
         shape=control.ufl_shape if is_constant else [count],
         values=np.concatenate(gathered),
         **plot_data,

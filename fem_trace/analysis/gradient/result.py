@@ -41,7 +41,7 @@ class Gradient(FieldResult):
         mesh's coordinates "H¹", whose square is ∫ |∇d|² + |d|² / diameter².
     trace : Estimate
         The trace from the same probes.
-    converged, method, products, solves, seed, confidence, settings
+    converged, method, products, solves, seed, confidence, settings, mesh_error, discrete, operator
         As in `Estimate`. `solves` counts those of the trace too.
     shape, values : sequence of int, ndarray
         The shape of `value`, and its entries as a flat array in the order of the ranks. `values`

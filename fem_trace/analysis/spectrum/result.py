@@ -39,7 +39,8 @@ class Spectrum(PlottedResult):
 
     def __str__(self) -> str:
         rows = [(str(index), f"{value:.6g}") for index, value in enumerate(self.values)]
-        return format_table("Spectrum (largest in size first)", [("index", "eigenvalue"), *rows])
+        title = "Spectrum (largest in size first) for this mesh only"
+        return format_table(title, [("index", "eigenvalue"), *rows])
 
     def _rows(self) -> list[dict[str, Any]]:
         return [{"index": i, "value": value} for i, value in enumerate(self.values.tolist())]

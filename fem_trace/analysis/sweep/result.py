@@ -11,11 +11,11 @@ import numpy as np
 from fem_trace.analysis.result import SeriesResult
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
-from fem_trace.core.storage import set_fields
+from fem_trace.core.storage import MeshResult, set_fields
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep(SeriesResult):
+class Sweep(SeriesResult, MeshResult):
     """A trace at each value of a parameter.
 
     `plot` draws the trace within the band of its intervals, and an imaginary part dashed. It shows
@@ -40,6 +40,10 @@ class Sweep(SeriesResult):
         Pass it again to repeat the run.
     settings : dict
         The options of the call.
+    mesh_error : ndarray or None
+        The discretization's part of the error at each value, or None for one mesh only.
+    discrete, operator
+        As in `Estimate`: this result on the given mesh, and the operator on the richest space.
     """
 
     name: str
@@ -66,7 +70,8 @@ class Sweep(SeriesResult):
         computed = sum(estimate.method != "interpolated" for estimate in self.estimates)
         cost = f"{computed} of {len(self.estimates)} values computed, "
         cost += f"{self.factorizations} factorizations, {self.solves} solves"
-        return f"Sweep ({100 * self.estimates[0].confidence:g} %, {self.method}, {cost})"
+        confidence = f"{100 * self.estimates[0].confidence:g} %"
+        return f"Sweep ({confidence}, {self.method}, {cost}) {self._scope()}"
 
     def _label(self, value: Any) -> str:
         return label(value)

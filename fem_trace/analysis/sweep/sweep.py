@@ -1,4 +1,4 @@
-"""The public function `sweep`, and its greedy loop.
+"""The greedy loop of `sweep`.
 
 The loop computes the trace at a few values, the nodes, and interpolates between them. It adds nodes
 where the interpolant's error is largest, until every value meets the tolerance.
@@ -11,11 +11,9 @@ import re
 import warnings
 import zlib
 from dataclasses import astuple, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep.nodes import (
@@ -33,13 +31,11 @@ from fem_trace.core.protocols import State
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import resolution_checks
 from fem_trace.core.storage import decode, encode
-from fem_trace.estimators.diagnosis import warn_of, worst_of
 from fem_trace.numerics.rational.interpolation import LEAST_NODES, GreedySampler, Node, first_nodes
-from fem_trace.operators.base import Operator, require_square
+from fem_trace.operators.base import Operator
 from fem_trace.plans.plan import Plan
 from fem_trace.runtime.checkpoint import json_from_array, json_to_array
-from fem_trace.runtime.job import Job, start_job
-from fem_trace.runtime.taping import untaped
+from fem_trace.runtime.job import Job
 from fem_trace.solvers.backends import MatrixBackend
 
 # Two operators may well agree at the first value, such as zero. So a checkpoint also identifies its
@@ -52,49 +48,16 @@ _NODES_PER_NEW_NODE = 50
 _BUDGET_KEY, _SNAPSHOTS_KEY = "effort", "witnesses"
 
 
-@untaped("A sweep")
-def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any) -> Sweep:
-    """Estimate the trace of F at many values of a Constant in it. The call is collective.
-
-    Given a tolerance, it computes the trace at as few values as it can, and interpolates between
-    them by rational functions. Each interval includes the interpolation error. Nothing is
-    interpolated if there is a fixed budget, ``method="exact"``, smooth ``probes=`` or
-    ``function=``, if the values are few or not on one line, or if F is not known to be smooth in
-    the parameter.
-
-    Parameters
-    ----------
-    F : Operator
-        The operator, built with `parameter`.
-    parameter : Constant or Real Function
-        Such as a frequency, a Bloch number or a permittivity. It has its old value afterwards.
-    values : array
-        At most 10,000, in any order, each of the parameter's shape.
-    **options
-        The options of `trace`, for each value. The groups of an ensemble share the values.
-
-    Returns
-    -------
-    Sweep
-
-    Warns
-    -----
-    TraceWarning
-        As `trace` would at the values that are computed, once for each kind of warning.
-    """
-    V = require_square(F, "A sweep").V
-    request, job_options = Request.parse(options, function=True)
-    swept = SweptParameter(parameter, values)
-    with swept.restoring(), start_job(V.comm, "sweep", *job_options) as job:
-        request.warn_if_unresolved(V)
+def sweep_on_mesh(F: Operator, swept: SweptParameter, request: Request, job: Job) -> Sweep:
+    """Estimate the trace of the discrete operator at each value of a parameter. Collective."""
+    with swept.restoring():
+        request.warn_if_unresolved(F.V)
         before = MatrixBackend.factorizations
         run = _SweepRun(F, swept, request, job)
         found = [request.label(estimate, job) for estimate in run.finish()]
-        in_group = V.comm.allreduce(MatrixBackend.factorizations - before, op=max)
+        in_group = F.V.comm.allreduce(MatrixBackend.factorizations - before, op=max)
         factorizations = job.comms.across.allreduce(in_group)
     run.issue_warnings()
-    worst = worst_of(found)
-    warn_of(found[worst], request.options, f"The trace at {run.describe(worst)}")
     return Sweep(
         name=swept.name,
         parameters=swept.given,

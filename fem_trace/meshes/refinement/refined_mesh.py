@@ -132,7 +132,9 @@ class Refinement:
         for facet in corners_of_facets(*self._shape):
             # A facet lies in one of its root's if only the corners of that one have any weight.
             used = cells.weights[:, facet].any(axis=1)
-            for row in np.flatnonzero((used.sum(axis=1) == len(facet)) & (is_tagged >= used).all(1)):
+            for row in np.flatnonzero(
+                (used.sum(axis=1) == len(facet)) & (is_tagged >= used).all(1)
+            ):
                 key = tuple(sorted(root_vertices[row, used[row]].tolist()))
                 points = (first_vertex + cells.vertices[row, facet]).tolist()
                 for tag in table.facet_tags.get(key, ()):

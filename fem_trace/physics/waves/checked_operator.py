@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from fem_trace.analysis.trace import trace
 from fem_trace.core.errors import TraceWarning, warn
 from fem_trace.core.resolution import checks_resolution, resolution_checks
 from fem_trace.operators.base import Operator
@@ -24,6 +23,7 @@ from fem_trace.physics.waves.geometry import ProblemGeometry
 from fem_trace.physics.waves.material import CellwiseMaterial
 from fem_trace.physics.waves.media import Region
 from fem_trace.spaces.dependencies import DependencyCache
+from fem_trace.studies.interface import trace
 
 # A reference PML has another stretch on the same cells. These thresholds are on the relative change
 # of the result when it replaces the PML in use.

@@ -8,7 +8,6 @@ from typing import Any
 import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 
-from fem_trace.analysis.trace import check_options, trace
 from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.resolution import resolution_checks
@@ -23,6 +22,7 @@ from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.l2 import mesh_of
 from fem_trace.spaces.numbers import ScalarLike
 from fem_trace.spaces.transfer import Transfer
+from fem_trace.studies.interface import check_options, trace
 
 
 @untaped()

@@ -7,7 +7,6 @@ from typing import Any
 
 from firedrake.functionspaceimpl import WithGeometry
 
-from fem_trace.analysis.trace import check_options, trace
 from fem_trace.core.errors import InputError, option
 from fem_trace.core.estimate import Estimate
 from fem_trace.operators.base import Deferred, Operator
@@ -18,6 +17,7 @@ from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.media import Permittivity, Where, region
 from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.numbers import ScalarLike
+from fem_trace.studies.interface import check_options, trace
 
 
 @untaped()

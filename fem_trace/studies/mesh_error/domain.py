@@ -6,22 +6,37 @@ as the degree rises. Any other mesh is the domain itself.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 
 import firedrake as fd
 import numpy as np
 
 from fem_trace.core.errors import InputError
+from fem_trace.core.estimate import Estimate, quantile
+from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import resolution_checks
 from fem_trace.meshes.geo.true_shape import true_coordinates
-from fem_trace.meshes.refinement.cell_table import CellTable
+from fem_trace.meshes.msh.element_types import MAX_ORDER
+from fem_trace.meshes.refinement.cell_table import CellTable, reference_corners, values_at_corners
 from fem_trace.meshes.refinement.refined_mesh import Refinement
 from fem_trace.operators.base import Operator, plan_of
-from fem_trace.runtime.collective import any_rank
+from fem_trace.plans.solve_links import Rational
+from fem_trace.runtime import memory
+from fem_trace.solvers.settings import is_direct
+from fem_trace.solvers.sizing import FactorSize
+from fem_trace.spaces.cells import owned_cells
 from fem_trace.spaces.l2 import diameter, is_point_space, mesh_of
+from fem_trace.spaces.scalar_type import SCALAR
 from fem_trace.spaces.transfer import Transfer, changed_degree, degree_of, on_mesh
 
 _SAME_SHAPE = 1e-12  # Coordinates that differ by less, over the mesh's diameter, are the same.
+# The memory of a level, besides any factor, for each entry of each cell's matrix. It allows for six
+# assembled matrices, with their indices.
+_MATRIX_BYTES = 6 * (SCALAR.itemsize + 4)
+_ROW_ENTRIES = {1: 4, 2: 12, 3: 28}  # In a row of the matrix of quadratic elements, by dimension.
+_MAX_DRAWN_CELLS = 200_000
 
 
 class Domain:
@@ -39,7 +54,9 @@ class Domain:
 
     def __init__(self, F: Operator, follow_script: bool = True) -> None:
         with resolution_checks(False):
-            links = plan_of(F).leaves()
+            links = list(plan_of(F).leaves())
+        problems = [link.origin.problem for link in links if isinstance(link, Rational)]
+        self._factorizes = any(is_direct(problem.given_parameters()) for problem in problems)
         spaces = dict.fromkeys(V for link in links for V in (link.domain, link.codomain))
         self.spaces = [V for V in spaces if not is_point_space(V)]
         if not self.spaces:
@@ -51,7 +68,61 @@ class Domain:
         self.mesh = mesh_of(self.V)
         true = true_coordinates(self.mesh) if follow_script else None
         self.from_script = true is not None
-        self._true = true if true is not None and _differ(true, self.mesh.coordinates) else None
+        is_better = true is not None and _distance(true, self.mesh.coordinates) > _SAME_SHAPE
+        self._true = true if is_better else None
+
+    @property
+    def name(self) -> str:
+        """The domain in the words of a printed result."""
+        return "the geometry of the .geo file" if self.from_script else "the mesh's own shape"
+
+    @property
+    def has_lower_degree(self) -> bool:
+        """Whether every part of every space can lose a degree and still hold linear functions."""
+        parts = [part for V in self.spaces for part in V.subspaces]
+        return min(map(degree_of, parts)) > 1 and self.has_degree(-1)
+
+    @staticmethod
+    def cells(mesh: fd.MeshGeometry) -> int:
+        """Count the cells of a mesh on all ranks."""
+        return mesh.comm.allreduce(int(owned_cells(mesh)))
+
+    def size(self, added: int, growth: float) -> tuple[float, str | None]:
+        """Forecast the unknowns with `added` degrees and `growth` times the cells.
+
+        Also return a clause for a message if a solve would not fit in memory, and else None.
+        """
+        V = changed_degree(self.V, added) if added else self.V
+        assert V is not None
+        unknowns, dimension = growth * V.dim(), self.mesh.topological_dimension
+        in_cell = sum(
+            part.finat_element.space_dimension() * part.block_size for part in V.subspaces
+        )
+        needed = _MATRIX_BYTES * growth * self.cells(self.mesh) * in_cell**2
+        if self._factorizes:
+            # A factor's size depends on the unknowns and hardly on the degree.
+            stored = _ROW_ENTRIES[dimension] * V.value_size * unknowns
+            needed += FactorSize.by_dissection(unknowns, stored, dimension).bytes
+        # All memory and not the free memory, so that a run does not depend on the machine's load.
+        room = V.comm.size * memory.bytes_per_rank(V.comm, free=False, crowded=True)
+        shortage = f"would need about {needed / 2**30:.3g} GiB of the {room / 2**30:.3g} GiB here"
+        return unknowns, shortage if needed > room else None
+
+    @cached_property
+    def geometric_error(self) -> float:
+        """The relative error that remains because the true shape is itself a polynomial map.
+
+        It is taken as the distance to the map of one order less, over the mesh's diameter.
+        """
+        if self._true is None:
+            return 0.0
+        return _distance(self._true, _of_order(self._true, MAX_ORDER - 1))
+
+    def with_geometric_error(self, estimate: Estimate) -> Estimate:
+        """Widen an estimate for the PDE by the `geometric_error`."""
+        error = self.geometric_error * abs(estimate.value)
+        stderr = estimate.stderr + error / quantile(estimate.confidence, estimate.dof)
+        return replace(estimate, stderr=stderr, mesh_error=estimate.mesh_error + error)
 
     def has_degree(self, added: int) -> bool:
         """Tell whether every space has an element of `added` degrees more."""
@@ -97,9 +168,24 @@ def _of_order(coordinates: fd.Function, order: int) -> fd.Function:
     return fd.Function(fd.FunctionSpace(V.mesh(), element)).interpolate(coordinates)
 
 
-def _differ(true: fd.Function, given: fd.Function) -> bool:
-    """Tell whether two coordinate fields on the same cells describe different shapes."""
+def _distance(true: fd.Function, given: fd.Function) -> float:
+    """Return the greatest distance of two coordinate fields on the same cells, over the diameter."""
     V = true.function_space()
     same = fd.Function(V).interpolate(on_mesh(given, V.mesh()))
-    gaps = np.abs(same.dat.data_ro - true.dat.data_ro)
-    return any_rank(V.comm, (gaps > _SAME_SHAPE * diameter(V.mesh())).any())
+    gap = np.abs(same.dat.data_ro - true.dat.data_ro).max(initial=0)
+    return float(V.comm.allreduce(gap, op=max) / diameter(V.mesh()))
+
+
+def mesh_edges(mesh: fd.MeshGeometry) -> Array | None:
+    """Gather the ends of all edges for a picture, or return None if the mesh is not one to draw."""
+    if mesh.extruded or Domain.cells(mesh) > _MAX_DRAWN_CELLS:
+        return None
+    cell = mesh.ufl_cell()
+    corners = reference_corners(cell.topological_dimension, cell.is_simplex)
+    pairs = [
+        (a, b)
+        for a, b in combinations(range(len(corners)), 2)
+        if cell.is_simplex or np.abs(corners[a] - corners[b]).sum() == 1
+    ]
+    ends = values_at_corners(mesh.coordinates)[: mesh.cell_set.size, np.array(pairs)]
+    return np.concatenate(mesh.comm.allgather(ends.reshape(-1, 2, mesh.geometric_dimension)))

@@ -1,0 +1,205 @@
+"""The loop of ``adapt=True``, which enriches the space until the PDE's interval is narrow enough.
+
+If a few cells hold most of the error, as at a corner, they are bisected. Otherwise the degree is
+raised, which converges faster for a smooth solution and lets the missing modes be extrapolated. At
+the highest degree the cells are refined after all. Each mesh has its own sequence of degrees, and
+the interval always comes from one such sequence.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fem_trace.core.errors import SolveError
+from fem_trace.core.quasimatrix import Array
+from fem_trace.core.storage import decode, encode
+from fem_trace.meshes.refinement.refined_mesh import Refinement
+from fem_trace.runtime.checkpoint import json_from_array, json_to_array
+from fem_trace.runtime.job import Job
+from fem_trace.spaces.l2 import diameter
+from fem_trace.spaces.transfer import degree_of
+from fem_trace.studies.mesh_error.indicators import indicators
+from fem_trace.studies.mesh_error.limit import Status
+from fem_trace.studies.mesh_error.sequence import LEAST_LEVELS, LevelSequence, Outcome
+
+MAX_DEGREE = 8  # Or three more than the user's.
+MAX_MESHES = 30
+_ENOUGH_LEVELS = 5  # An extrapolation takes this many. More would not settle an irregular sequence.
+# The error is local if this share of the cells holds `_LOCAL_ERROR` of the indicators' sum.
+_FEW_CELLS, _LOCAL_ERROR = 0.08, 0.6
+_MARKED_ERROR = 0.9  # The marked cells hold this share of the sum (Dörfler, 1996).
+_DOMINANT = 16  # A cell whose indicator is this many times the least marked one is halved twice.
+# No cell smaller than this share of the diameter is refined, as curl–curl solves would lose digits.
+_SMALLEST_CELL = 4e-6
+_DIVERGING_MESHES = 3  # After this many meshes with no finite limit, the trace is taken to diverge.
+_NOISE_SHARE = 0.5  # If the last level's own error takes this share of the tolerance, it rules.
+_STEERING_ENTRIES = 3  # The indicators of a sweep are those of this many of its values.
+_UNIFORM = np.zeros(0, int)  # These counts of bisections stand for halving every cell.
+
+
+class Adaptation:
+    """An adaptive run that goes on from the first `levels` on the user's mesh. It is collective."""
+
+    def __init__(self, levels: LevelSequence, max_unknowns: float, job: Job) -> None:
+        self._levels, self._max_unknowns, self._job = levels, max_unknowns, job
+        self._quantity, self._domain = levels.quantity, levels.domain
+        self._top_step = max(MAX_DEGREE - degree_of(self._domain.V), 3)
+        self._records: list[dict[str, Any]] = []  # Those of the meshes that are done.
+        self._meshes = self._diverging = 0
+        self._best: Outcome | None = None
+
+    def run(self) -> tuple[Outcome, list[dict[str, Any]]]:
+        """Return the most accurate outcome, and the records of all levels that gave an interval."""
+        self._keep_if_best()
+        obstacle = None
+        try:
+            self._resume()
+            while not (self._is_done() or (obstacle := self._hopeless() or self._enrich())):
+                self._keep_if_best()
+        except SolveError as error:
+            obstacle = f"a solve on a refined mesh failed ({error.marked.rstrip('.')})"
+        assert self._best is not None
+        return self._best._replace(obstacle=obstacle), self._records + self._levels.records
+
+    def _keep_if_best(self) -> None:
+        outcome = Outcome.of(self._levels, has_tolerance=True)
+        if self._best is None or outcome.excess <= max(self._best.excess, 1):
+            self._best = outcome
+        self._job.part(f"error {outcome.excess:.2g} times the tolerance, unknowns").show(
+            self._levels.records[-1]["unknowns"], int(self._max_unknowns)
+        )
+
+    def _is_done(self) -> bool:
+        levels = self._levels
+        is_sure = levels.status == Status.SETTLED or len(levels.resolutions) >= _ENOUGH_LEVELS
+        return levels.meets_tolerance and is_sure
+
+    def _hopeless(self) -> str | None:
+        """Say why no richer space would meet the tolerance, or return None."""
+        levels = self._levels
+        if levels.meets_tolerance or levels.status > Status.PROVISIONAL:
+            return None
+        worst = levels.excesses.argmax()
+        entry, estimate = self._quantity.entries()[worst], levels.estimates[worst]
+        tolerance = self._quantity.tolerances(levels.estimates)[worst]
+        geometric = self._domain.geometric_error * abs(estimate.value)
+        if geometric > max(tolerance, estimate.error / 2):
+            return (
+                "the given cells are too large to follow the curved geometry more closely, which "
+                "read_mesh(..., refine=1) would mend"
+            )
+        is_noise = (np.abs(entry.differences[-2:]) <= 2 * entry.noise[-2:]).all()
+        if is_noise or _NOISE_SHARE * tolerance < entry.last.error > abs(entry.differences[-1]):
+            return "the error of the sampling or of the solves hides that of the mesh"
+        return None
+
+    def _enrich(self) -> str | None:
+        """Move on to a richer space, or say why there is none."""
+        levels = self._levels
+        is_finite = levels.status <= Status.PROVISIONAL
+        shares = self._shares() if is_finite and not levels.meets_tolerance else None
+        top = levels.next_step - 1
+        if shares is not None and _is_local(shares):
+            counts = self._bisections(shares, max(int(_FEW_CELLS * len(shares)), 1))
+            if counts.any() and not self._refine(counts, max(top + 1 - LEAST_LEVELS, 0)):
+                return None
+        most = _ENOUGH_LEVELS - 1 - levels.halves_cells
+        obstacle: str | None = f"the degree is at its limit of {levels.records[-1]['degree']}"
+        may_extend = top < (self._top_step if is_finite and not levels.halves_cells else most)
+        if may_extend and not (obstacle := levels.try_to_extend()):
+            return None
+        self._diverging = self._diverging + 1 if levels.status == Status.DIVERGES else 0
+        if self._diverging >= _DIVERGING_MESHES:
+            return f"{_DIVERGING_MESHES} meshes in a row have shown the same"
+        if self._quantity.needs_given_cells or self._domain.unrefined is None:
+            return f"{obstacle}, and these cells cannot be split"
+        counts = _UNIFORM if shares is None else self._bisections(shares, len(shares))
+        if len(counts) and not counts.any():
+            return f"{obstacle}, and the cells that hold the error are as small as rounding allows"
+        return self._refine(counts, max(top + 1 - _ENOUGH_LEVELS, 0) if is_finite else 0)
+
+    def _shares(self) -> Array | None:
+        """Return each cell's share of the error, or None if cells cannot be refined one by one."""
+        levels, domain = self._levels, self._domain
+        if self._quantity.needs_given_cells or domain.unrefined is None or levels.halves_cells:
+            return None
+        if not domain.mesh.ufl_cell().is_simplex:
+            return None
+        # A sweep is steered by its least accurate value in each of some parts of its range.
+        excesses, mesh = levels.excesses, levels.last.transfer.target
+        parts = np.array_split(np.arange(len(excesses)), min(_STEERING_ENTRIES, len(excesses)))
+        total = np.zeros(len(self._refinement.cells.roots))
+        for index in (part[excesses[part].argmax()] for part in parts):
+            if excesses[index] > 1:
+                self._quantity.select(index)
+                own = indicators(levels.last.operator, mesh, self._job.alone())
+                own = np.concatenate(mesh.comm.allgather(own))
+                total += min(excesses[index], 1e300) * own / (own.sum() or 1)
+        if levels.refinement:
+            rows = levels.refinement.rows_of_local_cells()[: mesh.cell_set.size]
+            total[np.concatenate(mesh.comm.allgather(rows))] = total.copy()
+        # The groups of an ensemble must mark the same cells, whatever their rounding.
+        total = self._job.comms.across.bcast(total)
+        return total / total.sum() if total.any() else None
+
+    @property
+    def _refinement(self) -> Refinement:
+        refinement = self._levels.refinement or self._domain.unrefined
+        assert refinement is not None
+        return refinement
+
+    def _bisections(self, shares: Array, most: int) -> Array:
+        """Mark at most `most` cells, and return how often to bisect each cell."""
+        order = np.argsort(-shares, kind="stable")
+        marked = order[: min(np.searchsorted(np.cumsum(shares[order]), _MARKED_ERROR) + 1, most)]
+        halvings = np.zeros(len(shares), int)
+        halvings[marked] = 1 + (shares[marked] > _DOMINANT * shares[marked[-1]])
+        sizes = np.ptp(self._refinement.positions, axis=1).max(axis=1)
+        halvings[sizes < _SMALLEST_CELL * diameter(self._domain.mesh)] = 0
+        return halvings * self._domain.mesh.topological_dimension
+
+    def _on_next_mesh(self, counts: Array, first: int) -> LevelSequence:
+        """Return the empty sequence of levels on the present mesh with these bisections."""
+        refinement = self._refinement.bisected(counts) if len(counts) else self._refinement.halved()
+        job = self._job.part(f"mesh {self._meshes + 1}")
+        return LevelSequence(
+            self._quantity, self._domain, refinement, first, self._max_unknowns, job
+        )
+
+    def _refine(self, counts: Array, first: int) -> str | None:
+        """Compute the first levels on a refined mesh, or say why that is not possible."""
+        if self._meshes + 1 >= MAX_MESHES:
+            return f"{MAX_MESHES} meshes are the limit"
+        levels = self._on_next_mesh(counts, first)
+        if obstacle := levels.first_obstacle():
+            return obstacle
+        self._records += self._levels.records
+        state = {"first": first, "diverging": self._diverging, "records": encode(self._records)}
+        state["cost"] = self._quantity.products, self._quantity.solves
+        # The levels on the user's mesh stay in the checkpoint, as they identify the problem.
+        self._job.part(f"mesh {self._meshes}").save(
+            {"counts": counts, "next": json_to_array(state)}, final=self._meshes > 0
+        )
+        self._levels, self._meshes = levels, self._meshes + 1
+        self._levels.start()
+        return None
+
+    def _resume(self) -> None:
+        """Skip to the last mesh that a checkpoint has reached, without solving on those between."""
+        while stored := self._job.part(f"mesh {self._meshes}").load():
+            state = decode(json_from_array(stored["next"]), {})
+            self._levels = self._on_next_mesh(stored["counts"], state["first"])
+            self._records, self._diverging = state["records"], state["diverging"]
+            self._quantity.products, self._quantity.solves = state["cost"]
+            self._meshes += 1
+        if self._meshes:
+            self._levels.start()
+            self._keep_if_best()
+
+
+def _is_local(shares: Array) -> bool:
+    """Tell whether a few cells hold most of the error."""
+    few = max(int(_FEW_CELLS * len(shares)), 1)
+    return len(shares) > 2 and np.sort(shares)[-few:].sum() >= _LOCAL_ERROR

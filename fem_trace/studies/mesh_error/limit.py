@@ -1,0 +1,132 @@
+"""The limit of a sequence of traces on ever richer spaces, and an error bound that holds it.
+
+A level's resolution n is its degree, or the inverse of its cell size. The error of a trace is a sum
+of terms. Those of smooth solutions fall exponentially in the degree. Those of corners, and of the
+modes that the space lacks, fall as powers n^−α. A slow term can hide under a fast one, and two terms
+can cancel in one difference. So the general bound assumes that the whole last difference belongs to
+a slow term, and is never less than a share of the difference before it. Only where several
+differences follow one power law does the smaller error of an extrapolation replace that bound.
+
+The constants were chosen on the first set of problems in benchmarks/mesh_error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_trace.core.quasimatrix import Array
+from fem_trace.studies.extrapolation import keeps_direction, observed_order, sampling_error
+
+_SLOW_ORDER = 1.0  # The order α of a hidden slow term, as of the squared inverse Laplacian in 3D.
+_EARLIER_SHARE = 0.25  # The bound is at least this share of the difference before the last.
+_SLOWEST_ORDER = 0.4  # A lower order cannot be told from logarithmic divergence.
+# Two differences alone can show an order up to this one even if the trace diverges.
+_UNCONFIRMED_ORDER = 2.0
+_MAX_DRIFT = 0.25  # Orders follow one power law if the next is within this share of the last.
+# The error of an extrapolation is this many times its change from the one of the level before.
+_CHANGE_FACTOR = 2.5
+# Two extrapolations may agree by chance, so the error is at least the correction over this.
+_MAX_GAIN = 30
+
+
+class Status(IntEnum):
+    """What a sequence shows, from the best case to the worst. The last two have no finite error."""
+
+    SETTLED = 0
+    PROVISIONAL = 1  # The bound is finite, but another level should confirm it.
+    TOO_COARSE = 2
+    DIVERGES = 3
+
+
+class Limit(NamedTuple):
+    """The limit minus the last level's value, and the half-width of a 95 % interval around it."""
+
+    correction: complex
+    error: float
+    status: Status
+
+
+def limit_of(resolutions: Sequence[float], differences: Array, noise: Array, size: float) -> Limit:
+    """Estimate the limit from two or more differences between successive levels.
+
+    `noise` holds the half-width of each difference's own interval. `size` is the magnitude of the
+    trace, beside which differences that do not shrink show that no level resolves the problem.
+    """
+    n, sizes = np.array(resolutions, float), np.maximum(np.abs(differences), noise)
+    orders = _orders(n, differences, noise)
+    if len(orders) >= min(len(differences) - 1, 2) and max(orders[-2:]) < _SLOWEST_ORDER:
+        return Limit(0.0, math.inf, Status.DIVERGES)
+
+    # A single order that is too low to converge comes from an irregular sequence.
+    order = orders[-1] if orders and orders[-1] >= _SLOWEST_ORDER else None
+    correction = differences[-1] * _rest(n, order) if order else 0.0
+    slow_order = min(_SLOW_ORDER, order / 2) if order else _SLOW_ORDER
+    error = max(sizes[-1] * _rest(n, slow_order), _EARLIER_SHARE * sizes[-2])
+    shrinks = abs(differences[-1]) <= max(sizes[-2] / 2, 2 * noise[-1])
+    if not (order or shrinks):  # As when a coefficient jumps between the points of a quadrature.
+        error = max(error, sizes[-3:].max())
+    if _follows_one_power(n, orders):
+        extrapolated = _extrapolated(n, differences, noise)
+        if extrapolated.error < error:
+            return extrapolated
+    is_confirmed = len(orders) > 1 and min(orders[-2:]) >= _SLOWEST_ORDER
+    shrinks_fast = abs(differences[-1]) <= max(sizes[-2] / 4, 2 * noise[-1])
+    if error > size / 2 and not (is_confirmed or shrinks_fast):
+        return Limit(0.0, math.inf, Status.TOO_COARSE)
+    is_settled = is_confirmed or (order >= _UNCONFIRMED_ORDER if order else shrinks)
+    return Limit(correction, float(error), Status.SETTLED if is_settled else Status.PROVISIONAL)
+
+
+def _orders(n: Array, differences: Array, noise: Array) -> list[float]:
+    """Return the orders α of the last differences, as far back as they are clear and alike."""
+    orders: list[float] = []
+    for last in range(len(differences) - 1, 0, -1):
+        pair = slice(last - 1, last + 1)
+        is_clear = (np.abs(differences[pair]) > 2 * noise[pair]).all()
+        if not (is_clear and keeps_direction(differences, last)):
+            break
+        orders.insert(0, _order(n[: last + 2], differences[: last + 1]))
+    return orders
+
+
+def _order(n: Array, differences: Array) -> float:
+    return observed_order(list(1 / n[-3:]), abs(differences[-1] / differences[-2]))
+
+
+def _rest(n: Array, order: float) -> float:
+    """Return the sum of all later differences of a power law, as a multiple of the last one."""
+    return 1 / math.expm1(order * math.log(n[-1] / n[-2]))
+
+
+def _follows_one_power(n: Array, orders: list[float]) -> bool:
+    """Tell whether the last four differences, at successive degrees, show nearly one order."""
+    if len(orders) < 3 or min(orders[-3:]) < _SLOWEST_ORDER or n[-1] - n[-2] != 1:
+        return False
+    return abs(orders[-1] - orders[-2]) < _MAX_DRIFT * orders[-1]
+
+
+def _extrapolated(n: Array, differences: Array, noise: Array) -> Limit:
+    """Extrapolate from the last level, and compare that with the same from the level before."""
+
+    def limit(terms: Array, count: int) -> complex:
+        """Return the sum of all differences, given the first `count`.
+
+        This is the u-transformation of Levin (1973), which needs no order. It takes each of the last
+        three partial sums to be the limit plus (c₀ n + c₁) times that sum's last term.
+        """
+        last = slice(count - 3, count)
+        scaled = terms[last] / terms[-1]
+        model = np.column_stack([np.ones(3), n[1:][last] * scaled, scaled])
+        return np.linalg.lstsq(model, terms.cumsum()[last])[0][0]
+
+    count = len(differences)
+    last, before = limit(differences, count), limit(differences, count - 1)
+    correction = last - differences.sum()
+    error = max(_CHANGE_FACTOR * abs(last - before), abs(correction) / _MAX_GAIN)
+    error += sampling_error(limit, differences, noise, count)
+    return Limit(correction, float(error), Status.SETTLED)
