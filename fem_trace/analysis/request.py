@@ -6,7 +6,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -122,8 +122,7 @@ class Request:
     def settings(self) -> dict[str, Any]:
         """The options as plain values, which a result and a checkpoint record."""
         processes = {"probes": self.probes, "sketch": self.sketch}
-        settings = {own.name: getattr(self.options, own.name) for own in fields(Options)}
-        settings |= {key: p and repr(p) for key, p in processes.items()}
+        settings = asdict(self.options) | {key: p and repr(p) for key, p in processes.items()}
         if self.function is not None:
             settings["function"] = self._checksum
         return settings

@@ -8,7 +8,7 @@ difference of two independent estimates.
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 
 from fem_trace.analysis.exact.formulas import exact_formula
 from fem_trace.analysis.request import Request
@@ -49,28 +49,13 @@ class _DifferenceOptions(Options):
         return min(limit, _DIFFERENCE_RTOL * abs(estimate.value)) if cheap else limit
 
 
-@dataclass(frozen=True)
-class _ExactOptions(Options):
-    """The options of an exact trace that aims at `margin` times the accuracy that it must reach."""
-
-    margin: float = 1
-
-    def tolerance(self, value: float | complex) -> float:
-        return super().tolerance(value) / self.margin
-
-    def aim(self, estimate: Estimate) -> float:
-        return super().tolerance(estimate.value)
-
-
 class LevelTraces:
     """The traces on about `count` levels, and their differences. `add` is collective.
 
-    An exact trace aims at its share of the tolerance divided by `exact_margin`. The attributes are
-    those of `ConvergenceStudy`.
+    The attributes are those of `ConvergenceStudy`.
     """
 
-    def __init__(self, request: Request, job: Job, count: int, exact_margin: float = 1) -> None:
-        self._exact_margin = exact_margin
+    def __init__(self, request: Request, job: Job, count: int) -> None:
         self._request, self._job = request, job
         # The finest level is a sum of `count` independent terms, whose squared errors add.
         self._term_request = request.tightened(math.sqrt(count) / _TOLERANCE_SHARE)
@@ -110,9 +95,7 @@ class LevelTraces:
 
     def _exact_trace(self, level: DiscreteOperator, job: Job) -> Estimate | None:
         """Return a level's exact trace, or None if its difference is to be sampled."""
-        options = self._term_request.options
-        aims = _ExactOptions(**asdict(options) | {"method": "exact"}, margin=self._exact_margin)
-        exact = replace(self._term_request, options=aims)
+        options, exact = self._term_request.options, self._term_request.but(method="exact")
         if options.method == "exact":
             return exact.estimate(level, job)
         # As in `trace`, only "auto" with a tolerance may choose, and only for white noise.

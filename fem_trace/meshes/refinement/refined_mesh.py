@@ -131,10 +131,9 @@ class Refinement:
         first_vertex = plex.getDepthStratum(0)[0]
         for facet in corners_of_facets(*self._shape):
             # A facet lies in one of its root's if only the corners of that one have any weight.
-            used = cells.weights[:, facet].any(axis=1)
-            for row in np.flatnonzero(
-                (used.sum(axis=1) == len(facet)) & (is_tagged >= used).all(1)
-            ):
+            used = np.asarray(cells.weights[:, facet].any(axis=1))
+            on_root_facet = used.sum(axis=1) == len(facet)
+            for row in np.flatnonzero(on_root_facet & (is_tagged >= used).all(axis=1)).tolist():
                 key = tuple(sorted(root_vertices[row, used[row]].tolist()))
                 points = (first_vertex + cells.vertices[row, facet]).tolist()
                 for tag in table.facet_tags.get(key, ()):

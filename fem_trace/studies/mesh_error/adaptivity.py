@@ -105,7 +105,7 @@ class Adaptation:
             counts = self._bisections(shares, max(int(_FEW_CELLS * len(shares)), 1))
             if counts.any() and not self._refine(counts, max(top + 1 - LEAST_LEVELS, 0)):
                 return None
-        most = _ENOUGH_LEVELS - 1 - levels.halves_cells
+        most = _ENOUGH_LEVELS - 1 - levels.halves_cells  # The last step if no limit shows.
         obstacle: str | None = f"the degree is at its limit of {levels.records[-1]['degree']}"
         may_extend = top < (self._top_step if is_finite and not levels.halves_cells else most)
         if may_extend and not (obstacle := levels.try_to_extend()):

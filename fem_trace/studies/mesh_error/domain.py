@@ -169,7 +169,7 @@ def _of_order(coordinates: fd.Function, order: int) -> fd.Function:
 
 
 def _distance(true: fd.Function, given: fd.Function) -> float:
-    """Return the greatest distance of two coordinate fields on the same cells, over the diameter."""
+    """Return the greatest gap of two coordinate fields on the same cells, over the diameter."""
     V = true.function_space()
     same = fd.Function(V).interpolate(on_mesh(given, V.mesh()))
     gap = np.abs(same.dat.data_ro - true.dat.data_ro).max(initial=0)

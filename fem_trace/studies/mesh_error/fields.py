@@ -141,9 +141,9 @@ class Gradients(_Fields):
     def __init__(self, F: Operator, request: Request, controls: Sequence[Control]) -> None:
         super().__init__(F, request)
         self._controls, self._parameters = controls, list(map(parameters_of, controls))
-        fields = [part for parts in self._parameters for part in parts if part.space is not None]
+        fields = [(p, p.space) for parts in self._parameters for p in parts if p.space is not None]
         self.needs_given_cells = bool(fields)
-        self.follows_script = not any(part.moves(part.space.mesh()) for part in fields)
+        self.follows_script = not any(part.moves(space.mesh()) for part, space in fields)
 
     def add(self, level: Level, job: Job) -> None:
         part = job.part(f"level {len(self.on_levels)}")

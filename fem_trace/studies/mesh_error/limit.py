@@ -2,9 +2,9 @@
 
 A level's resolution n is its degree, or the inverse of its cell size. The error of a trace is a sum
 of terms. Those of smooth solutions fall exponentially in the degree. Those of corners, and of the
-modes that the space lacks, fall as powers n^−α. A slow term can hide under a fast one, and two terms
-can cancel in one difference. So the general bound assumes that the whole last difference belongs to
-a slow term, and is never less than a share of the difference before it. Only where several
+modes that the space lacks, fall as powers n^−α. A slow term can hide under a fast one, and two
+terms can cancel in one difference. So the general bound assumes that the whole last difference
+belongs to a slow term, and is never less than a share of the difference before it. Only where four
 differences follow one power law does the smaller error of an extrapolation replace that bound.
 
 The constants were chosen on the first set of problems in benchmarks/mesh_error.
@@ -27,6 +27,8 @@ _EARLIER_SHARE = 0.25  # The bound is at least this share of the difference befo
 _SLOWEST_ORDER = 0.4  # A lower order cannot be told from logarithmic divergence.
 # Two differences alone can show an order up to this one even if the trace diverges.
 _UNCONFIRMED_ORDER = 2.0
+# A difference above this share of the trace may hide a divergent term under one that falls fast.
+_SMALL_CHANGE = 3e-3
 _MAX_DRIFT = 0.25  # Orders follow one power law if the next is within this share of the last.
 # The error of an extrapolation is this many times its change from the one of the level before.
 _CHANGE_FACTOR = 2.5
@@ -59,26 +61,31 @@ def limit_of(resolutions: Sequence[float], differences: Array, noise: Array, siz
     """
     n, sizes = np.array(resolutions, float), np.maximum(np.abs(differences), noise)
     orders = _orders(n, differences, noise)
-    if len(orders) >= min(len(differences) - 1, 2) and max(orders[-2:]) < _SLOWEST_ORDER:
-        return Limit(0.0, math.inf, Status.DIVERGES)
+    last = 0.0 if sizes[-1] <= 2 * noise[-1] else sizes[-1]  # Zero if it is lost in the noise.
+    is_large = last > _SMALL_CHANGE * size
+    # Among small differences, one low order may be chance. It takes two to show divergence.
+    if orders and orders[-1] < _SLOWEST_ORDER:
+        if is_large or len(differences) == 2 or max([math.inf, *orders][-2:]) < _SLOWEST_ORDER:
+            return Limit(0.0, math.inf, Status.DIVERGES)
+        orders = []
 
-    # A single order that is too low to converge comes from an irregular sequence.
-    order = orders[-1] if orders and orders[-1] >= _SLOWEST_ORDER else None
-    correction = differences[-1] * _rest(n, order) if order else 0.0
-    slow_order = min(_SLOW_ORDER, order / 2) if order else _SLOW_ORDER
+    correction = differences[-1] * _rest(n, orders[-1]) if orders else 0.0
+    slow_order = min(_SLOW_ORDER, orders[-1] / 2) if orders else _SLOW_ORDER
     error = max(sizes[-1] * _rest(n, slow_order), _EARLIER_SHARE * sizes[-2])
-    shrinks = abs(differences[-1]) <= max(sizes[-2] / 2, 2 * noise[-1])
-    if not (order or shrinks):  # As when a coefficient jumps between the points of a quadrature.
+    is_regular = bool(orders) or last <= sizes[-2] / 2
+    if not is_regular:  # As when a coefficient jumps between the points of a quadrature.
         error = max(error, sizes[-3:].max())
     if _follows_one_power(n, orders):
         extrapolated = _extrapolated(n, differences, noise)
         if extrapolated.error < error:
             return extrapolated
-    is_confirmed = len(orders) > 1 and min(orders[-2:]) >= _SLOWEST_ORDER
-    shrinks_fast = abs(differences[-1]) <= max(sizes[-2] / 4, 2 * noise[-1])
-    if error > size / 2 and not (is_confirmed or shrinks_fast):
+
+    # Two orders confirm each other, unless the last has fallen so fast that it may fall to zero.
+    is_confirmed = len(orders) > 1 and _SLOWEST_ORDER <= orders[-2] < 2 * orders[-1]
+    if error > size / 2 and not (is_confirmed or last <= sizes[-2] / 4):
         return Limit(0.0, math.inf, Status.TOO_COARSE)
-    is_settled = is_confirmed or (order >= _UNCONFIRMED_ORDER if order else shrinks)
+    is_fast = orders[-1] >= _UNCONFIRMED_ORDER if orders else is_regular
+    is_settled = is_confirmed or (is_fast and not is_large)
     return Limit(correction, float(error), Status.SETTLED if is_settled else Status.PROVISIONAL)
 
 
@@ -116,8 +123,8 @@ def _extrapolated(n: Array, differences: Array, noise: Array) -> Limit:
     def limit(terms: Array, count: int) -> complex:
         """Return the sum of all differences, given the first `count`.
 
-        This is the u-transformation of Levin (1973), which needs no order. It takes each of the last
-        three partial sums to be the limit plus (c₀ n + c₁) times that sum's last term.
+        This is the u-transformation of Levin (1973), which needs no order. It takes each of the
+        last three partial sums to be the limit plus (c₀ n + c₁) times that sum's last term.
         """
         last = slice(count - 3, count)
         scaled = terms[last] / terms[-1]

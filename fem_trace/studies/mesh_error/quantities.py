@@ -24,15 +24,13 @@ from fem_trace.numerics.logdet.filter_traces import reference_sizes
 from fem_trace.operators.base import Operator, plan_of
 from fem_trace.runtime.job import Job
 from fem_trace.spaces.transfer import Transfer
-from fem_trace.studies.level_traces import LevelTraces
+from fem_trace.studies.mesh_error.accurate_traces import AccurateTraces
 from fem_trace.studies.mesh_error.limit import Limit, limit_of
 from fem_trace.studies.mesh_error.result import PDEEstimate
 
 # The bound on the mesh's error magnifies the noise of a difference about n times, at the degree n.
 # So each level gets the user's tolerance divided by this.
 LEVEL_TIGHTENING = 8
-# An extrapolation magnifies errors far more. Exact traces can be this much tighter at little cost.
-_EXACT_MARGIN = 30
 
 
 class Level(NamedTuple):
@@ -161,14 +159,14 @@ class Quantity:
 
 
 class Trace(Quantity):
-    """A single trace. Where the levels are sampled, neighbours share their probes."""
+    """A single trace."""
 
     kind = "trace of the PDE"
 
     def start(self, job: Job) -> None:
-        # `LevelTraces` itself halves the tolerance, to share it among three levels.
+        # `AccurateTraces` itself halves the tolerance, to share it among three levels.
         request = self.request.tightened(LEVEL_TIGHTENING / 2)
-        self._traces = LevelTraces(request, job, 3, _EXACT_MARGIN)
+        self._traces = AccurateTraces(request, job, 3)
         self.on_levels = self._traces.estimates
         self._earlier_cost = self.products, self.solves
 
@@ -189,9 +187,8 @@ class Trace(Quantity):
         return self._relabelled(self.on_levels[index])
 
     def result(self, estimates: list[Estimate], resolutions: Sequence[float]) -> PDEEstimate:
-        return PDEEstimate(
-            **vars(estimates[0]) | {"products": self.products, "solves": self.solves}
-        )
+        estimate = replace(estimates[0], products=self.products, solves=self.solves)
+        return PDEEstimate(**vars(estimate))
 
 
 class _Series(Quantity):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from fem_trace.analysis.request import MESH_OPTIONS
@@ -24,8 +25,8 @@ from fem_trace.studies.mesh_error.sequence import LevelSequence, Outcome
 
 MAX_UNKNOWNS = 1_000_000  # The default limit of an adaptive run.
 _MOST_STEPS = 4  # Without adaptivity, the degree rises by at most this.
-# Above this many unknowns, the levels start one degree below the user's, which is cheap. The dear
-# level two degrees above is then needed only if the interval is too wide without it.
+# Above this many unknowns, no degree is added only to narrow an interval that meets the default
+# tolerance. A smaller problem gets that degree, as it takes only seconds.
 _LARGE = 20_000
 
 
@@ -74,7 +75,7 @@ def for_pde(quantity: Quantity, options: MeshOptions, job_options: Sequence[Any]
             if options.adapt:
                 outcome, records = Adaptation(levels, options.max_unknowns, job).run()
             else:
-                obstacle, records = _raise_degree(levels), levels.records
+                obstacle, records = _raise_degree(levels, options), levels.records
                 outcome = Outcome.of(levels, options.has_tolerance)._replace(obstacle=obstacle)
         _attach(outcome, discrete, {"adapt": options.adapt, "levels": records})
         quantity.select(outcome.worst)
@@ -87,13 +88,19 @@ def for_pde(quantity: Quantity, options: MeshOptions, job_options: Sequence[Any]
 def _first_levels(
     quantity: Quantity, domain: Domain, options: MeshOptions, job: Job
 ) -> LevelSequence:
-    """Compute the fewest levels that give an interval. One of them is the user's own space."""
+    """Compute the fewest levels that give an interval. One of them is the user's own space.
+
+    If they can, they start one degree below it, which is far cheaper than two degrees above.
+    """
     above, around = (
         LevelSequence(quantity, domain, None, first, options.max_unknowns, job) for first in (0, -1)
     )
     may_lower = domain.has_lower_degree and not above.halves_cells
-    is_large = domain.V.dim() > _LARGE and quantity.request.options.adaptive
-    levels = around if may_lower and (is_large or above.first_obstacle()) else above
+    if may_lower and not around.first_obstacle():
+        with suppress(SolveError):  # A lower degree may be unstable, where the user's is not.
+            around.start()
+            return around
+    levels = around if may_lower and around.first_obstacle() else above
     if obstacle := levels.first_obstacle():
         raise SolveError(
             f"The mesh's error cannot be estimated: {obstacle}. Start from a coarser mesh, with "
@@ -104,22 +111,26 @@ def _first_levels(
     return levels
 
 
-def _raise_degree(levels: LevelSequence) -> str | None:
+def _raise_degree(levels: LevelSequence, options: MeshOptions) -> str | None:
     """Add levels until the intervals are settled and narrow. Return what prevents that, if any."""
     most = _MOST_STEPS - levels.halves_cells
-    while levels.next_step <= most and not (levels.status == Status.SETTLED and _is_narrow(levels)):
+    tolerance_suffices = options.has_tolerance or levels.domain.V.dim() > _LARGE
+    while levels.next_step <= most:
+        if levels.status == Status.SETTLED and _is_narrow(levels, tolerance_suffices):
+            break
         if obstacle := levels.try_to_extend():
             return obstacle
     return None
 
 
-def _is_narrow(levels: LevelSequence) -> bool:
-    """Tell whether each interval meets its tolerance, or is no wider than the given mesh's error.
+def _is_narrow(levels: LevelSequence, tolerance_suffices: bool) -> bool:
+    """Tell whether each bound is within twice the error of the given mesh, and so is of use.
 
-    Twice that error is allowed. So is any width that the noise of the levels explains.
+    A wider one is allowed if the noise of the levels explains it, or if the `tolerance_suffices`
+    and is met.
     """
     quantity = levels.quantity
-    tolerances = quantity.tolerances(levels.estimates)
+    tolerances = quantity.tolerances(levels.estimates) * tolerance_suffices
     for entry, limit, tolerance in zip(quantity.entries(), levels.limits, tolerances, strict=True):
         given_error = abs(entry.differences[-levels.first :].sum() + limit.correction)
         noise = levels.resolutions[-1] * entry.noise[-2:].max()

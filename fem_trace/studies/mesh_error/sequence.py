@@ -59,7 +59,8 @@ class LevelSequence:
         job: Job,
     ) -> None:
         self.quantity, self.domain, self.refinement = quantity, domain, refinement
-        self.first, self._max_unknowns, self._job = first, max_unknowns, job
+        self.first, self._max_unknowns = first, max_unknowns
+        self._job = job.part(f"from step {first}")
         self.resolutions: list[float] = []
         self.estimates: list[Estimate] = []
         self.limits: list[Limit] = []
@@ -95,11 +96,11 @@ class LevelSequence:
 
     def start(self) -> None:
         """Compute the first `LEAST_LEVELS` levels."""
-        # The second level is built first, so that whatever cannot be carried fails before any solve.
-        early = {self.first + 1: self._level(self.first + 1)}
+        # A level that must be rebuilt comes first, so that a refusal precedes every solve.
+        early = {self.first or 1: self._level(self.first or 1)}
         self.quantity.start(self._job)
         for step in range(self.first, self.first + LEAST_LEVELS):
-            self._add(early.pop(step, None) or self._level(step))
+            self._add(early.pop(step) if step in early else self._level(step))
 
     def try_to_extend(self) -> str | None:
         """Compute one more level, or say why that is not possible."""
