@@ -27,7 +27,7 @@ _EPILOG = """PETSc options, with one dash, go last: -log_view, or -ksp_type cg -
 Exit status: 0 done, 2 a mistake in the input, 3 the tolerance was not met."""
 _PROBLEM = """a Python file with build(mesh), which returns an operator, and unless --mesh is given
 a variable `mesh` or a function mesh(comm)"""
-_FLAGS = ("--help", "--version", "--periodic")  # Our options that take no value.
+_FLAGS = ("--help", "--version", "--periodic", "--mesh-error", "--adapt")  # They take no value.
 # The words without an underscore that PETSc accepts after one dash. -inf is a value.
 _PETSC_WORDS = "help info version history malloc citations mpidump python saws display nox inf"
 
@@ -187,6 +187,8 @@ def _add_command(
     add("--dim", type=_whole_between("dim", 1, 3), help="of the mesh's cells (the file's highest)")
     glue = "glue the boundaries that Gmsh's Periodic pairs"
     add("--periodic", action="store_const", const=True, help=glue)
+    if name != "converge":  # A study has its own meshes.
+        _add_mesh_options(parser)
     _add_shared_options(parser)
     return add
 
@@ -252,6 +254,13 @@ def _add_emitter_options(add: _AddArgument) -> None:
         metavar="LOW:HIGH,...",
         help="the PML is the mesh outside it (-1:1 in each coordinate that is not periodic)",
     )
+
+
+def _add_mesh_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the PDE's value, in place of this mesh's").add_argument
+    add("--mesh-error", action="store_true", help="include the mesh's error in the interval")
+    add("--adapt", action="store_true", help="refine until that interval meets the tolerance")
+    add("--max-unknowns", type=_WHOLE, metavar="N", help="of any space (with --adapt, a million)")
 
 
 def _add_shared_options(parser: argparse.ArgumentParser) -> None:

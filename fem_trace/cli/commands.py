@@ -14,7 +14,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from fem_trace.analysis.request import Request
+from fem_trace.analysis.request import MESH_OPTIONS
 from fem_trace.cli.outputs import FieldRecipe, Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
@@ -29,7 +29,7 @@ from fem_trace.physics.waves.media import region
 from fem_trace.physics.waves.power import power_operator
 from fem_trace.runtime.collective import collective_errors
 from fem_trace.spaces.l2 import bounding_box
-from fem_trace.studies.interface import sweep, trace
+from fem_trace.studies.interface import check_options, sweep, trace
 from fem_trace.studies.refinement import convergence_study
 
 # The options that go to `trace` as they are.
@@ -48,7 +48,8 @@ class Outcome(NamedTuple):
 def execute(arguments: Namespace) -> bool:
     """Run a command, write its outputs, and tell whether it met its tolerance."""
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    Request.parse(options)  # Refuse a bad option before a mesh is read.
+    options |= {name: getattr(arguments, name) for name in MESH_OPTIONS if name in arguments}
+    check_options(options)  # Refuse a bad option before a mesh is read.
     outputs = Outputs(arguments)
     comm = fd.COMM_WORLD
     if arguments.groups > 1:

@@ -85,8 +85,9 @@ class Outputs:
         else:
             single_trace = arguments.command == "run"
             self._labels = {}
-        # A single trace has no curve, so its picture shows fields.
-        self._plots_fields = single_trace and "plot" in self._paths
+        # A single trace has no curve, so its picture shows fields, or else the adapted mesh.
+        self._plots_mesh = single_trace and arguments.adapt
+        self._plots_fields = single_trace and "plot" in self._paths and not self._plots_mesh
         with collective_errors(fd.COMM_WORLD):
             if self._is_root:
                 self._check_paths(arguments)
@@ -120,7 +121,10 @@ class Outputs:
             result.to_csv(self._paths["csv"])
         if "plot" in self._paths and not self._plots_fields:
             figure = new_figure()
-            result.plot(figure.subplots()).set(**self._labels)
+            if self._plots_mesh:
+                result.draw(figure, {})
+            else:
+                result.plot(figure.subplots()).set(**self._labels)
             _write_figure(figure, self._paths["plot"])
 
     def write_fields(self, recipe: FieldRecipe, seed: int, comm: MPI.Intracomm) -> None:

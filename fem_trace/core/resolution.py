@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from fem_trace.core.errors import warn
+from fem_trace.core.errors import option, warn
 
 _enabled: ContextVar[bool] = ContextVar("resolution checks", default=True)
 
@@ -31,4 +31,12 @@ def checks_resolution() -> bool:
 def warn_unresolved(message: str | None) -> None:
     """Warn of a fault that a finer mesh would cure. A message of None means that there is none."""
     if message and checks_resolution():
-        warn(message)
+        warn(with_remedy(message))
+
+
+def with_remedy(message: str) -> str:
+    """End a warning of a coarse mesh by naming the options that measure and remove its error."""
+    return (
+        f"{message} {option('mesh_error', True)} measures the mesh's error, and "
+        f"{option('adapt', True)} removes it."
+    )

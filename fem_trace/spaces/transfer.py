@@ -19,7 +19,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
-from fem_trace.core.errors import InputError, option, python_only
+from fem_trace.core.errors import InputError, option
 from fem_trace.meshes.refinement.refined_mesh import Refinement
 from fem_trace.spaces.l2 import is_point_space, mesh_of
 from fem_trace.spaces.scalar_type import InternalConstant
@@ -36,11 +36,10 @@ _LENGTHS = (
 
 def refuse_transfer(subject: str) -> NoReturn:
     """Raise the error for something that exists on one space alone."""
-    remedy = "convergence_study, with a function that builds the operator on any mesh"
     raise InputError(
         f"{subject} cannot be carried to another space, which {option('mesh_error', True)} and "
-        f"{option('adapt', True)} need. Use {option('converge', text=remedy)}."
-        + python_only(" Or write it with forms, weights and sensors.")
+        f"{option('adapt', True)} need. Use convergence_study, which calls a function of yours to "
+        "build the operator on each mesh."
     )
 
 

@@ -196,7 +196,7 @@ def diagonal(F: Operator, space: WithGeometry | None = None, **options: Any) -> 
     **options
         The options of `trace`. `rtol` and `atol` refer to the L² norm. For F = B Bᴴ a product is
         one application of B or Bᴴ. The four methods that use a sketch all run one algorithm here.
-        With `mesh_error`, the map has the PDE's values at the same nodes.
+        With `mesh_error` or `adapt`, the default `space` is that of the richest level.
 
     Returns
     -------
@@ -212,7 +212,7 @@ def diagonal(F: Operator, space: WithGeometry | None = None, **options: Any) -> 
     request, job_options = Request.parse(options)
     W = map_space(V, space)
     if mesh_options:
-        return for_pde(Map(F, request, W), mesh_options, job_options)
+        return for_pde(Map(F, request, space), mesh_options, job_options)
     with start_job(V.comm, "diagonal", *job_options) as job:
         found, norm = diagonal_on_mesh(F, W, request, job)
     warn_of(norm, request.options, "The L² norm of the diagonal")

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fem_trace.core.errors import TraceWarning, warn
-from fem_trace.core.resolution import checks_resolution, resolution_checks
+from fem_trace.core.resolution import checks_resolution, resolution_checks, with_remedy
 from fem_trace.operators.base import Operator
 from fem_trace.operators.sparse import Multiplication
 from fem_trace.physics.pml.error_model import PMLErrorModel, percent
@@ -102,7 +102,7 @@ class CheckedHelmholtzOperator:
         if model and not messages and not mesh_warning:  # This check can cost a factorization.
             mesh_warning = self._reflection_warning(material, model, layers)
         if mesh_warning:
-            messages.append(mesh_warning)
+            messages.append(with_remedy(mesh_warning))
         return material.geometry.warnings + messages
 
     def _reflection_warning(

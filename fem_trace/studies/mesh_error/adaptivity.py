@@ -1,9 +1,9 @@
 """The loop of ``adapt=True``, which enriches the space until the PDE's interval is narrow enough.
 
-If a few cells hold most of the error, as at a corner, they are bisected. Otherwise the degree is
-raised, which converges faster for a smooth solution and lets the missing modes be extrapolated. At
-the highest degree the cells are refined after all. Each mesh has its own sequence of degrees, and
-the interval always comes from one such sequence.
+The degree is raised as long as that converges fast. If it does not, and a few cells hold most of
+the error, as at a corner, those cells are bisected. If the error is spread out, the degree is
+raised further, so that the missing modes can be extrapolated. At the highest degree the cells are
+refined after all. The interval always comes from a sequence of degrees on one mesh.
 """
 
 from __future__ import annotations
@@ -27,15 +27,18 @@ from fem_trace.studies.mesh_error.sequence import LEAST_LEVELS, LevelSequence, O
 MAX_DEGREE = 8  # Or three more than the user's.
 MAX_MESHES = 30
 _ENOUGH_LEVELS = 5  # An extrapolation takes this many. More would not settle an irregular sequence.
+_FAST = 0.1  # If a degree has cut the change to this share, the next degree is the best step.
 # The error is local if this share of the cells holds `_LOCAL_ERROR` of the indicators' sum.
 _FEW_CELLS, _LOCAL_ERROR = 0.08, 0.6
 _MARKED_ERROR = 0.9  # The marked cells hold this share of the sum (Dörfler, 1996).
 _DOMINANT = 16  # A cell whose indicator is this many times the least marked one is halved twice.
 # No cell smaller than this share of the diameter is refined, as curl–curl solves would lose digits.
 _SMALLEST_CELL = 4e-6
-_DIVERGING_MESHES = 3  # After this many meshes with no finite limit, the trace is taken to diverge.
+# A trace diverges if this many refinements in a row each move it by this share of the first step.
+_DIVERGING_STEPS, _UNDIMINISHED = 3, 0.8
 _NOISE_SHARE = 0.5  # If the last level's own error takes this share of the tolerance, it rules.
 _STEERING_ENTRIES = 3  # The indicators of a sweep are those of this many of its values.
+_MAX_WEIGHT = 1e6  # Each is weighted by its error over its tolerance, up to this.
 _UNIFORM = np.zeros(0, int)  # These counts of bisections stand for halving every cell.
 
 
@@ -47,8 +50,9 @@ class Adaptation:
         self._quantity, self._domain = levels.quantity, levels.domain
         self._top_step = max(MAX_DEGREE - degree_of(self._domain.V), 3)
         self._records: list[dict[str, Any]] = []  # Those of the meshes that are done.
-        self._meshes = self._diverging = 0
+        self._values: list[list[complex]] = []  # Each entry's last value on each of those meshes.
         self._best: Outcome | None = None
+        self._has_diverged = False
 
     def run(self) -> tuple[Outcome, list[dict[str, Any]]]:
         """Return the most accurate outcome, and the records of all levels that gave an interval."""
@@ -63,9 +67,37 @@ class Adaptation:
         assert self._best is not None
         return self._best._replace(obstacle=obstacle), self._records + self._levels.records
 
+    @property
+    def _meshes(self) -> int:
+        """The number of meshes before the present one."""
+        return len(self._values)
+
+    def _last_values(self) -> list[complex]:
+        return [entry.last.value for entry in self._quantity.entries()]
+
+    def _diverging(self) -> list[int]:
+        """List the entries that the last refinements have moved on by steps that stay large."""
+        levels = self._levels
+        # It takes one step less if the degrees on the present mesh show divergence too.
+        count = _DIVERGING_STEPS - (levels.status == Status.DIVERGES and self._has_enough_levels)
+        if self._meshes < count:
+            return []
+        steps = np.diff([*self._values[-count:], self._last_values()], axis=0)
+        is_large = np.abs(steps[-1]) > self._quantity.tolerances(levels.estimates)
+        along_first = (steps * steps[0].conj()).real
+        goes_on = (along_first > _UNDIMINISHED * along_first[0]).all(axis=0)
+        return np.flatnonzero(is_large & goes_on).tolist()
+
+    @property
+    def _has_enough_levels(self) -> bool:
+        return len(self._levels.resolutions) >= _ENOUGH_LEVELS - self._levels.halves_cells
+
     def _keep_if_best(self) -> None:
+        for index in (diverging := self._diverging()):
+            self._levels.mark_divergent(index)
+            self._has_diverged = True
         outcome = Outcome.of(self._levels, has_tolerance=True)
-        if self._best is None or outcome.excess <= max(self._best.excess, 1):
+        if self._best is None or diverging or outcome.excess <= max(self._best.excess, 1):
             self._best = outcome
         self._job.part(f"error {outcome.excess:.2g} times the tolerance, unknowns").show(
             self._levels.records[-1]["unknowns"], int(self._max_unknowns)
@@ -73,12 +105,14 @@ class Adaptation:
 
     def _is_done(self) -> bool:
         levels = self._levels
-        is_sure = levels.status == Status.SETTLED or len(levels.resolutions) >= _ENOUGH_LEVELS
+        is_sure = levels.status == Status.SETTLED or self._has_enough_levels
         return levels.meets_tolerance and is_sure
 
     def _hopeless(self) -> str | None:
         """Say why no richer space would meet the tolerance, or return None."""
         levels = self._levels
+        if self._has_diverged:
+            return "each refinement has moved the value on by as much as the one before"
         if levels.meets_tolerance or levels.status > Status.PROVISIONAL:
             return None
         worst = levels.excesses.argmax()
@@ -99,20 +133,22 @@ class Adaptation:
         """Move on to a richer space, or say why there is none."""
         levels = self._levels
         is_finite = levels.status <= Status.PROVISIONAL
-        shares = self._shares() if is_finite and not levels.meets_tolerance else None
         top = levels.next_step - 1
+        last_step = self._top_step
+        if levels.halves_cells or not is_finite:
+            last_step = _ENOUGH_LEVELS - 1 - levels.halves_cells
+        obstacle: str | None = f"the degree is at its limit of {levels.records[-1]['degree']}"
+        before, change = np.abs(self._quantity.entries()[levels.excesses.argmax()].differences[-2:])
+        is_smooth = levels.meets_tolerance or change < _FAST * before
+        if top < last_step and is_smooth and not (obstacle := levels.try_to_extend()):
+            return None
+        shares = self._shares()
         if shares is not None and _is_local(shares):
             counts = self._bisections(shares, max(int(_FEW_CELLS * len(shares)), 1))
             if counts.any() and not self._refine(counts, max(top + 1 - LEAST_LEVELS, 0)):
                 return None
-        most = _ENOUGH_LEVELS - 1 - levels.halves_cells  # The last step if no limit shows.
-        obstacle: str | None = f"the degree is at its limit of {levels.records[-1]['degree']}"
-        may_extend = top < (self._top_step if is_finite and not levels.halves_cells else most)
-        if may_extend and not (obstacle := levels.try_to_extend()):
+        if top < last_step and not is_smooth and not (obstacle := levels.try_to_extend()):
             return None
-        self._diverging = self._diverging + 1 if levels.status == Status.DIVERGES else 0
-        if self._diverging >= _DIVERGING_MESHES:
-            return f"{_DIVERGING_MESHES} meshes in a row have shown the same"
         if self._quantity.needs_given_cells or self._domain.unrefined is None:
             return f"{obstacle}, and these cells cannot be split"
         counts = _UNIFORM if shares is None else self._bisections(shares, len(shares))
@@ -136,7 +172,7 @@ class Adaptation:
                 self._quantity.select(index)
                 own = indicators(levels.last.operator, mesh, self._job.alone())
                 own = np.concatenate(mesh.comm.allgather(own))
-                total += min(excesses[index], 1e300) * own / (own.sum() or 1)
+                total += min(excesses[index], _MAX_WEIGHT) * own / (own.sum() or 1)
         if levels.refinement:
             rows = levels.refinement.rows_of_local_cells()[: mesh.cell_set.size]
             total[np.concatenate(mesh.comm.allgather(rows))] = total.copy()
@@ -176,13 +212,14 @@ class Adaptation:
         if obstacle := levels.first_obstacle():
             return obstacle
         self._records += self._levels.records
-        state = {"first": first, "diverging": self._diverging, "records": encode(self._records)}
+        values = [*self._values, self._last_values()]
+        state = {"first": first, "values": values, "records": self._records}
         state["cost"] = self._quantity.products, self._quantity.solves
         # The levels on the user's mesh stay in the checkpoint, as they identify the problem.
         self._job.part(f"mesh {self._meshes}").save(
-            {"counts": counts, "next": json_to_array(state)}, final=self._meshes > 0
+            {"counts": counts, "next": json_to_array(encode(state))}, final=self._meshes > 0
         )
-        self._levels, self._meshes = levels, self._meshes + 1
+        self._levels, self._values = levels, values
         self._levels.start()
         return None
 
@@ -191,9 +228,8 @@ class Adaptation:
         while stored := self._job.part(f"mesh {self._meshes}").load():
             state = decode(json_from_array(stored["next"]), {})
             self._levels = self._on_next_mesh(stored["counts"], state["first"])
-            self._records, self._diverging = state["records"], state["diverging"]
+            self._records, self._values = state["records"], state["values"]
             self._quantity.products, self._quantity.solves = state["cost"]
-            self._meshes += 1
         if self._meshes:
             self._levels.start()
             self._keep_if_best()

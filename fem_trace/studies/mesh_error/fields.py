@@ -1,8 +1,7 @@
 """A diagonal and a gradient on each level. Their differences are fields, and are measured in norms.
 
-Each level gives the field's values at the same nodes, so the differences need no interpolation. For
-`limit_of`, a difference becomes a complex number. Its modulus is the norm, and its phase turns from
-one difference to the next by the angle between the two fields.
+For `limit_of`, a difference becomes a complex number. Its modulus is the norm, and its phase turns
+from one difference to the next by the angle between the two fields.
 """
 
 from __future__ import annotations
@@ -27,12 +26,14 @@ from fem_trace.analysis.gradient.result import Gradient
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
+from fem_trace.core.storage import set_fields
 from fem_trace.numerics.derivatives.driver import Derivatives
 from fem_trace.numerics.diagonal.combined import reach
 from fem_trace.operators.base import Operator
 from fem_trace.runtime.job import Job
 from fem_trace.spaces.blocks import values_of
-from fem_trace.spaces.l2 import is_point_space, mesh_of
+from fem_trace.spaces.interpolation import Interpolation
+from fem_trace.spaces.l2 import mesh_of
 from fem_trace.studies.mesh_error.limit import Limit
 from fem_trace.studies.mesh_error.quantities import Entry, Level, Quantity
 
@@ -82,31 +83,38 @@ class _Fields(Quantity):
 
 
 class Map(_Fields):
-    """The map of `diagonal`, at the nodes of W or of the same element on a refined mesh."""
+    """The map of `diagonal`.
+
+    With the user's `space`, every level takes the map at that element's nodes. Otherwise each level
+    uses its own default space, so the error of interpolating between nodes is measured too.
+    """
 
     kind = "diagonal of the PDE"
     needs_common_cells = True
 
-    def __init__(self, F: Operator, request: Request, W: WithGeometry) -> None:
+    def __init__(self, F: Operator, request: Request, space: WithGeometry | None) -> None:
         super().__init__(F, request)
-        self._given = self._W = W
+        self._space, self._mesh = space, mesh_of(map_space(F.V, space))
 
     def add(self, level: Level, job: Job) -> None:
-        F, given = level.operator, self._given
-        if is_point_space(given):
-            W = map_space(F.V, None)
-        else:
-            W = fd.FunctionSpace(mesh_of(F.V), given.ufl_element())
-            self._W = given if mesh_of(W).topology is mesh_of(given).topology else W
-        part = job.part(f"level {len(self.on_levels)}")
+        F, part = level.operator, job.part(f"level {len(self.on_levels)}")
+        W = map_space(F.V, None)
+        if self._space is not None:
+            W = fd.FunctionSpace(mesh_of(W), self._space.ufl_element())
         found, norm = diagonal_on_mesh(F, W, self._level_request, part)
-        self.on_levels.append((found, norm))
         self.products, self.solves = self.products + norm.products, self.solves + norm.solves
-        self._nodes = Nodes(self._W, self._W)
+        if mesh_of(W).topology is self._mesh.topology:  # The map goes back to the user's own mesh.
+            W = fd.FunctionSpace(self._mesh, W.ufl_element())
+        values = values_of(found.value)
+        maps = [values if np.iscomplexobj(found.values) else values.real]
+        if self.on_levels:
+            maps[:0] = Interpolation(self._nodes.W, W)(np.transpose(self._maps)).T
+        self._maps: list[Array] = maps  # Those of all levels, in the last level's space.
+        self._nodes: Nodes = Nodes(W, W)
+        self.on_levels.append((found, norm))
 
     def _values(self, index: int) -> list[Array]:
-        values = [values_of(found.value) for found, _ in self.on_levels]
-        return values if np.iscomplexobj(self.on_levels[-1][0].values) else list(np.real(values))
+        return self._maps
 
     def _norms(self) -> list[list[Estimate]]:
         return [[norm for _, norm in self.on_levels]]
@@ -116,8 +124,9 @@ class Map(_Fields):
 
     def discrete(self, index: int) -> Diagonal:
         found, norm = self.on_levels[index]
-        norm, stderr = self._relabelled(norm), values_of(found.stderr).real
-        return diagonal_result(self._nodes, self._values(0)[index], stderr, found.dof, norm)
+        norm = self._relabelled(norm)
+        set_fields(found, converged=norm.converged, settings=norm.settings)
+        return found
 
     def result(self, estimates: list[Estimate], resolutions: Sequence[float]) -> Diagonal:
         last, norm = self.on_levels[-1][0], estimates[0]

@@ -25,11 +25,14 @@ from fem_trace.studies.extrapolation import keeps_direction, observed_order, sam
 _SLOW_ORDER = 1.0  # The order α of a hidden slow term, as of the squared inverse Laplacian in 3D.
 _EARLIER_SHARE = 0.25  # The bound is at least this share of the difference before the last.
 _SLOWEST_ORDER = 0.4  # A lower order cannot be told from logarithmic divergence.
+_SCATTERED_ORDER = 0.8  # The same for the mean order of differences that scatter.
 # Two differences alone can show an order up to this one even if the trace diverges.
 _UNCONFIRMED_ORDER = 2.0
 # A difference above this share of the trace may hide a divergent term under one that falls fast.
 _SMALL_CHANGE = 3e-3
-_MAX_DRIFT = 0.25  # Orders follow one power law if the next is within this share of the last.
+# Orders follow one power law if they agree within the first of these shares. Within the second,
+# they confirm that the sequence converges.
+_MAX_DRIFT, _CONFIRMING_DRIFT = 0.25, 0.4
 # The error of an extrapolation is this many times its change from the one of the level before.
 _CHANGE_FACTOR = 2.5
 # Two extrapolations may agree by chance, so the error is at least the correction over this.
@@ -62,12 +65,15 @@ def limit_of(resolutions: Sequence[float], differences: Array, noise: Array, siz
     n, sizes = np.array(resolutions, float), np.maximum(np.abs(differences), noise)
     orders = _orders(n, differences, noise)
     last = 0.0 if sizes[-1] <= 2 * noise[-1] else sizes[-1]  # Zero if it is lost in the noise.
-    is_large = last > _SMALL_CHANGE * size
-    # Among small differences, one low order may be chance. It takes two to show divergence.
+    is_large = max(last, _EARLIER_SHARE * sizes[-2]) > _SMALL_CHANGE * size
     if orders and orders[-1] < _SLOWEST_ORDER:
+        # Among small differences, one low order may be chance. It takes two to show divergence.
         if is_large or len(differences) == 2 or max([math.inf, *orders][-2:]) < _SLOWEST_ORDER:
             return Limit(0.0, math.inf, Status.DIVERGES)
         orders = []
+    is_confirmed = len(orders) > 1 and _agree(orders[-2:], _CONFIRMING_DRIFT)
+    if is_large and _drifts_on(n, differences, orders):
+        return Limit(0.0, math.inf, Status.DIVERGES)
 
     correction = differences[-1] * _rest(n, orders[-1]) if orders else 0.0
     slow_order = min(_SLOW_ORDER, orders[-1] / 2) if orders else _SLOW_ORDER
@@ -75,13 +81,12 @@ def limit_of(resolutions: Sequence[float], differences: Array, noise: Array, siz
     is_regular = bool(orders) or last <= sizes[-2] / 2
     if not is_regular:  # As when a coefficient jumps between the points of a quadrature.
         error = max(error, sizes[-3:].max())
-    if _follows_one_power(n, orders):
+    by_degrees = n[-1] - n[-2] == 1
+    if by_degrees and len(orders) > 2 and _agree(orders[-2:], _MAX_DRIFT) and orders[-3] > 0:
         extrapolated = _extrapolated(n, differences, noise)
         if extrapolated.error < error:
             return extrapolated
 
-    # Two orders confirm each other, unless the last has fallen so fast that it may fall to zero.
-    is_confirmed = len(orders) > 1 and _SLOWEST_ORDER <= orders[-2] < 2 * orders[-1]
     if error > size / 2 and not (is_confirmed or last <= sizes[-2] / 4):
         return Limit(0.0, math.inf, Status.TOO_COARSE)
     is_fast = orders[-1] >= _UNCONFIRMED_ORDER if orders else is_regular
@@ -110,11 +115,25 @@ def _rest(n: Array, order: float) -> float:
     return 1 / math.expm1(order * math.log(n[-1] / n[-2]))
 
 
-def _follows_one_power(n: Array, orders: list[float]) -> bool:
-    """Tell whether the last four differences, at successive degrees, show nearly one order."""
-    if len(orders) < 3 or min(orders[-3:]) < _SLOWEST_ORDER or n[-1] - n[-2] != 1:
+def _agree(orders: list[float], drift: float) -> bool:
+    """Tell whether some orders converge, and differ by less than a share of the greatest."""
+    return min(orders) >= max(_SLOWEST_ORDER, (1 - drift) * max(orders))
+
+
+def _drifts_on(n: Array, differences: Array, orders: list[float]) -> bool:
+    """Tell whether differences that keep their direction but scatter shrink too slowly overall.
+
+    The variance at a point, for example, moves by a share of each step that depends on where the
+    point lies among the nodes. So the order is taken from the sums of two halves of the run.
+    """
+    count, recent = min(len(orders) + 1, 5), orders[-3:]
+    if count < 3 or _agree(recent, _MAX_DRIFT):
         return False
-    return abs(orders[-1] - orders[-2]) < _MAX_DRIFT * orders[-1]
+    if recent == sorted(recent) and len(recent) == 3 and recent[1] >= _SCATTERED_ORDER:
+        return False  # The orders rise steadily, as they do when a coarse mesh starts to resolve.
+    earlier, later = np.split(differences[-count:], [count // 2])
+    ends = n[[-count - 1, -len(later) - 1, -1]]
+    return _order(ends, np.array([earlier.sum(), later.sum()])) < _SCATTERED_ORDER
 
 
 def _extrapolated(n: Array, differences: Array, noise: Array) -> Limit:

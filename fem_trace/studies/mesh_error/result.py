@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_trace.core.errors import require
-from fem_trace.core.estimate import Estimate
+from fem_trace.core.estimate import Estimate, format_with_error
 from fem_trace.core.quasimatrix import Array
 
 
@@ -72,13 +72,13 @@ class PDEEstimate(Estimate):
         points = [(level["unknowns"], abs(level["value"] - self.value)) for level in levels]
         if points := [point for point in points if point[1]]:
             ax.plot(*zip(*points, strict=True), "x--", label="distance from the final value")
-        for level in levels:
-            if np.isfinite(level["error"]):
+        for level, before in zip(levels, [{"degree": None}, *levels], strict=False):
+            if np.isfinite(level["error"]) and level["degree"] != before["degree"]:
                 place = level["unknowns"], level["error"]
                 ax.annotate(f"p = {level['degree']}", place, (4, 4), textcoords="offset points")
         if any(0 < level["error"] < np.inf for level in levels):
             ax.set(xscale="log", yscale="log")
-        ax.set(xlabel="unknowns", ylabel="error", title=f"{self:.8g}")
+        ax.set(xlabel="unknowns", ylabel="error", title=format_with_error(self.value, self.error))
         ax.legend()
 
     @staticmethod

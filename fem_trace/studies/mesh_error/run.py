@@ -96,7 +96,8 @@ def _first_levels(
         LevelSequence(quantity, domain, None, first, options.max_unknowns, job) for first in (0, -1)
     )
     may_lower = domain.has_lower_degree and not above.halves_cells
-    if may_lower and not around.first_obstacle():
+    prefers_lower = not options.adapt or above.first_obstacle()  # Adaptivity needs high degrees.
+    if may_lower and prefers_lower and not around.first_obstacle():
         with suppress(SolveError):  # A lower degree may be unstable, where the user's is not.
             around.start()
             return around

@@ -65,7 +65,7 @@ class LevelSequence:
         self.estimates: list[Estimate] = []
         self.limits: list[Limit] = []
         self.records: list[dict[str, Any]] = []
-        self.halves_cells = not domain.has_degree(LEAST_LEVELS - 1)
+        self.halves_cells = not all(map(domain.has_degree, range(1, LEAST_LEVELS)))
         needs_cells = quantity.needs_given_cells or quantity.needs_common_cells
         if self.halves_cells and (needs_cells or domain.unrefined is None):
             refuse_transfer(f"Here the element {domain.V.ufl_element()}, which has one degree,")
@@ -133,6 +133,11 @@ class LevelSequence:
             estimates, self.limits = self.quantity.for_pde(self.resolutions)
             self.estimates = [self.domain.with_geometric_error(item) for item in estimates]
             self.records.append(self._record())
+
+    def mark_divergent(self, index: int) -> None:
+        """Give an entry an infinite interval, on evidence from other meshes."""
+        self.limits[index] = Limit(0.0, math.inf, Status.DIVERGES)
+        self.estimates[index] = replace(self.estimates[index], stderr=math.inf, mesh_error=math.inf)
 
     @property
     def status(self) -> Status:
