@@ -36,6 +36,7 @@ _SAME_SHAPE = 1e-12  # Coordinates that differ by less, over the mesh's diameter
 # assembled matrices, with their indices.
 _MATRIX_BYTES = 6 * (SCALAR.itemsize + 4)
 _ROW_ENTRIES = {1: 4, 2: 12, 3: 28}  # In a row of the matrix of quadratic elements, by dimension.
+_MAX_IN_CELL = 400  # A kernel keeps a cell's matrix on the stack, which a larger one can overflow.
 _MAX_DRAWN_CELLS = 200_000
 
 
@@ -90,7 +91,7 @@ class Domain:
     def size(self, added: int, growth: float) -> tuple[float, str | None]:
         """Forecast the unknowns with `added` degrees and `growth` times the cells.
 
-        Also return a clause for a message if a solve would not fit in memory, and else None.
+        Also return a clause for a message if that space would not fit in memory, and else None.
         """
         V = changed_degree(self.V, added) if added else self.V
         assert V is not None
@@ -98,6 +99,8 @@ class Domain:
         in_cell = sum(
             part.finat_element.space_dimension() * part.block_size for part in V.subspaces
         )
+        if added > 0 and in_cell > _MAX_IN_CELL:
+            return unknowns, f"would have {in_cell} on each cell, which is too many for a kernel"
         needed = _MATRIX_BYTES * growth * self.cells(self.mesh) * in_cell**2
         if self._factorizes:
             # A factor's size depends on the unknowns and hardly on the degree.
