@@ -150,5 +150,5 @@ def _as_lagrange(f: fd.Function) -> fd.Function:
     cell = V.mesh().ufl_cell()
     family = "CG" if element.sobolev_space <= fd.H1 else "DG" if cell.is_simplex else "DQ"
     scalar = finat.ufl.FiniteElement(family, cell, element.embedded_superdegree)
-    nodal = finat.ufl.TensorElement(scalar, V.value_shape) if V.value_shape else scalar
+    nodal = finat.ufl.TensorElement(scalar, shape=V.value_shape) if V.value_shape else scalar
     return fd.Function(fd.FunctionSpace(V.mesh(), nodal)).interpolate(f)

@@ -187,7 +187,7 @@ class Gradients(_Fields):
     def result(self, estimates: list[Estimate], resolutions: Sequence[float]) -> Any:
         traces = [found.trace for found in self.on_levels]
         entry = Entry.of_independent(traces, abs(traces[-1].value))
-        trace = entry.for_pde(entry.limit(resolutions))
+        trace = entry.for_pde(self._limit(entry, resolutions))
         trace = replace(trace, products=self.products, settings=estimates[0].settings)
         norms = [replace(norm, solves=self.solves) for norm in estimates]
         values = [

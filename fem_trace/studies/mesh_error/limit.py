@@ -26,6 +26,7 @@ _SLOW_ORDER = 1.0  # The order α of a hidden slow term, as of the squared inver
 _EARLIER_SHARE = 0.25  # The bound is at least this share of the difference before the last.
 _SLOWEST_ORDER = 0.4  # A lower order cannot be told from logarithmic divergence.
 _SCATTERED_ORDER = 0.8  # The same for the mean order of differences that scatter.
+_POOLED = 4  # It takes this many differences to average out their scatter.
 # Two differences alone can show an order up to this one even if the trace diverges.
 _UNCONFIRMED_ORDER = 2.0
 # A difference above this share of the trace may hide a divergent term under one that falls fast.
@@ -56,11 +57,20 @@ class Limit(NamedTuple):
     status: Status
 
 
-def limit_of(resolutions: Sequence[float], differences: Array, noise: Array, size: float) -> Limit:
+def limit_of(
+    resolutions: Sequence[float],
+    differences: Array,
+    noise: Array,
+    size: float,
+    at_points: bool = False,
+) -> Limit:
     """Estimate the limit from two or more differences between successive levels.
 
     `noise` holds the half-width of each difference's own interval. `size` is the magnitude of the
     trace, beside which differences that do not shrink show that no level resolves the problem.
+
+    `at_points` says that the operator reads values at points. Its differences then scatter, since
+    each degree adds functions that may be large or zero there, so no single difference is trusted.
     """
     n, sizes = np.array(resolutions, float), np.maximum(np.abs(differences), noise)
     orders = _orders(n, differences, noise)
@@ -72,17 +82,20 @@ def limit_of(resolutions: Sequence[float], differences: Array, noise: Array, siz
             return Limit(0.0, math.inf, Status.DIVERGES)
         orders = []
     is_confirmed = len(orders) > 1 and _agree(orders[-2:], _CONFIRMING_DRIFT)
-    if is_large and _drifts_on(n, differences, orders):
+    if is_large and _drifts_on(n, differences, orders, at_points):
         return Limit(0.0, math.inf, Status.DIVERGES)
 
     correction = differences[-1] * _rest(n, orders[-1]) if orders else 0.0
     slow_order = min(_SLOW_ORDER, orders[-1] / 2) if orders else _SLOW_ORDER
     error = max(sizes[-1] * _rest(n, slow_order), _EARLIER_SHARE * sizes[-2])
+    if at_points:  # The last few differences count as one step.
+        for count in range(2, min(len(sizes), _POOLED) + 1):
+            error = max(error, sizes[-count:].sum() * _rest(n[[-count - 1, -1]], _SLOW_ORDER))
     is_regular = bool(orders) or last <= sizes[-2] / 2
     if not is_regular:  # As when a coefficient jumps between the points of a quadrature.
         error = max(error, sizes[-3:].max())
-    by_degrees = n[-1] - n[-2] == 1
-    if by_degrees and len(orders) > 2 and _agree(orders[-2:], _MAX_DRIFT) and orders[-3] > 0:
+    is_power_law = len(orders) > 2 and _agree(orders[-3 if at_points else -2 :], _MAX_DRIFT)
+    if is_power_law and orders[-3] > 0 and n[-1] - n[-2] == 1:  # It needs successive degrees.
         extrapolated = _extrapolated(n, differences, noise)
         if extrapolated.error < error:
             return extrapolated
@@ -91,6 +104,7 @@ def limit_of(resolutions: Sequence[float], differences: Array, noise: Array, siz
         return Limit(0.0, math.inf, Status.TOO_COARSE)
     is_fast = orders[-1] >= _UNCONFIRMED_ORDER if orders else is_regular
     is_settled = is_confirmed or (is_fast and not is_large)
+    is_settled = is_settled and not (at_points and len(differences) < _POOLED)
     return Limit(correction, float(error), Status.SETTLED if is_settled else Status.PROVISIONAL)
 
 
@@ -120,7 +134,7 @@ def _agree(orders: list[float], drift: float) -> bool:
     return min(orders) >= max(_SLOWEST_ORDER, (1 - drift) * max(orders))
 
 
-def _drifts_on(n: Array, differences: Array, orders: list[float]) -> bool:
+def _drifts_on(n: Array, differences: Array, orders: list[float], at_points: bool) -> bool:
     """Tell whether differences that keep their direction but scatter shrink too slowly overall.
 
     The variance at a point, for example, moves by a share of each step that depends on where the
@@ -129,7 +143,8 @@ def _drifts_on(n: Array, differences: Array, orders: list[float]) -> bool:
     count, recent = min(len(orders) + 1, 5), orders[-3:]
     if count < 3 or _agree(recent, _MAX_DRIFT):
         return False
-    if recent == sorted(recent) and len(recent) == 3 and recent[1] >= _SCATTERED_ORDER:
+    rises = len(recent) == 3 and recent == sorted(recent)
+    if rises and recent[1] >= _SCATTERED_ORDER and not at_points:
         return False  # The orders rise steadily, as they do when a coarse mesh starts to resolve.
     earlier, later = np.split(differences[-count:], [count // 2])
     ends = n[[-count - 1, -len(later) - 1, -1]]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.numerics.logdet.filter_traces import reference_sizes
 from fem_trace.operators.base import Operator, plan_of
 from fem_trace.runtime.job import Job
+from fem_trace.spaces.l2 import is_point_space
 from fem_trace.spaces.transfer import Transfer
 from fem_trace.studies.mesh_error.accurate_traces import AccurateTraces
 from fem_trace.studies.mesh_error.limit import Limit, limit_of
@@ -69,9 +71,6 @@ class Entry(NamedTuple):
         errors = np.array([estimate.error for estimate in estimates])
         differences = np.diff([estimate.value for estimate in estimates])
         return cls(estimates[-1], differences, np.hypot(errors[1:], errors[:-1]), size)
-
-    def limit(self, resolutions: Sequence[float]) -> Limit:
-        return limit_of(resolutions, self.differences, self.noise, self.size)
 
     def for_pde(self, limit: Limit) -> Estimate:
         """Return the last level's estimate, moved to the limit and widened by the limit's error."""
@@ -126,8 +125,17 @@ class Quantity:
     def for_pde(self, resolutions: Sequence[float]) -> tuple[list[Estimate], list[Limit]]:
         """Return each entry's estimate for the PDE, and the limit that it comes from."""
         entries = self.entries()
-        limits = [entry.limit(resolutions) for entry in entries]
+        limits = [self._limit(entry, resolutions) for entry in entries]
         return [e.for_pde(limit) for e, limit in zip(entries, limits, strict=True)], limits
+
+    def _limit(self, entry: Entry, resolutions: Sequence[float]) -> Limit:
+        return limit_of(resolutions, entry.differences, entry.noise, entry.size, self._at_points)
+
+    @cached_property
+    def _at_points(self) -> bool:
+        """Whether the operator reads or makes values at points."""
+        links = plan_of(self.F).leaves()
+        return any(is_point_space(V) for link in links for V in (link.domain, link.codomain))
 
     def tolerances(self, estimates: list[Estimate]) -> Array:
         """Return the error that the user allows for each entry."""
