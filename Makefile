@@ -55,7 +55,7 @@ bench: env
 bench-all: bench
 	$(PYTHON_IN_VENV) -m pip install -q scikit-primate
 	for name in "tolerance large" product scale dos multilevel parallel cube log_determinant \
-	    sweep sphere gradient; do \
+	    sweep sphere gradient adaptivity; do \
 	  echo "== $$name" && $(PYTHON_IN_VENV) -m benchmarks.$$name || exit 1; \
 	done
 
@@ -63,3 +63,4 @@ bench-all: bench
 calibration: env
 	$(PYTHON_IN_VENV) -m benchmarks.accuracy
 	$(PYTHON_IN_VENV) -m benchmarks.calibration
+	$(PYTHON_IN_VENV) -m benchmarks.mesh_error
