@@ -89,7 +89,8 @@ def adaptive(name, case):
     print(
         f"{name}: half-width {found.error / case.truth:.1e}, true error "
         f"{abs(found.value / case.truth - 1):.1e}, {last['unknowns']:,} unknowns of degree "
-        f"{last['degree']}, {seconds:.1f} s. Uniform: {theirs}, {their_seconds / seconds:.2g} times",
+        f"{last['degree']}, {seconds:.1f} s\n"
+        f"  uniform: {theirs}, {their_seconds / seconds:.2g} times as long",
         flush=True,
     )
 

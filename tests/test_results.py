@@ -72,12 +72,14 @@ def test_a_series_prints_a_table():
         "           6  2.00 ± 0.59  NOT CONVERGED",
     ]
     assert str(sweep()).splitlines() == [
-        "Sweep (95 %, interpolated and xtrace, 2 of 3 values computed, 2 factorizations, 7 solves)",
+        "Sweep (95 %, interpolated and xtrace, 2 of 3 values computed, 2 factorizations, 7 solves)"
+        " for this mesh only",
         "           k  trace",
         *rows,
     ]
     assert str(density()).splitlines() == [
-        "Density of states (σ = 0.5, order 2, 95 %, interpolated and xtrace, 7 solves)",
+        "Density of states (σ = 0.5, order 2, 95 %, interpolated and xtrace, 7 solves)"
+        " for this mesh only",
         "      energy  density",
         *rows,
     ]

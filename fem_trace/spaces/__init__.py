@@ -9,6 +9,7 @@ pointwise factor in its integrals. blocks.py passes blocks to PETSc, and scalar_
 whether PETSc is real or complex. forms.py, pointwise.py, points.py, kernel.py and numbers.py each
 check and evaluate one kind of a user's input. Whatever they assemble is kept in a `DependencyCache`
 from dependencies.py, and so follows changes to the user's Constants, Functions and mesh.
+transfer.py carries that input to a higher degree or a finer mesh.
 """
 
 import fem_trace.runtime  # noqa: F401 (it checks Firedrake's version)

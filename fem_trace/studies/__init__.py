@@ -1,7 +1,10 @@
 """The trace on a sequence of meshes: its convergence, its limit, and multilevel estimates.
 
-Start with refinement.py, whose studies take the trace level by level. levels.py builds the user's
-operator on each mesh, and coupling.py samples the difference of two levels with shared probes.
+Start with refinement.py, which has the studies. levels.py builds the user's operator on each mesh,
+level_traces.py takes the traces, and coupling.py samples their differences with shared probes.
 extrapolation.py finds the order and the limit from those differences, and result.py holds them.
 multilevel.py uses the same differences to make the trace on the finest mesh cheaper.
+
+mesh_error/ finds the PDE's value from the user's operator alone. interface.py holds the public
+functions that offer that as an option.
 """

@@ -28,8 +28,8 @@ def test_interval_spans_the_value_and_the_value_less_its_bias():
 
 def test_prints_one_line_and_is_frozen():
     estimate = Estimate(0.00435667, 1e-6, method="xtrace", products=30, solves=45, converged=False)
-    assert (
-        str(estimate) == "0.0043567 ± 2e-06 (95 %, xtrace, 30 products, 45 solves, NOT CONVERGED)"
+    assert str(estimate) == (
+        "0.0043567 ± 2e-06 (95 %, xtrace, 30 products, 45 solves, NOT CONVERGED) for this mesh only"
     )
     with pytest.raises(dataclasses.FrozenInstanceError):
         estimate.value = 0

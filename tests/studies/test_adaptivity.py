@@ -45,7 +45,7 @@ def test_cells_shrink_at_a_corner_and_a_run_resumes(shared_path, monkeypatch):
     # The same call again solves only on the given mesh and on the last, and refines nothing.
     meshes, start = [], LevelSequence.start
     monkeypatch.setattr(LevelSequence, "start", lambda self: meshes.append(self) or start(self))
-    monkeypatch.setattr("fem_trace.studies.mesh_error.adaptivity.indicators", None)
+    monkeypatch.setattr("fem_trace.studies.mesh_error.marking.indicators", None)
     again = ft.trace(F, **options, checkpoint=shared_path / "run.h5")
     assert again.value == approx(found.value, rel=1e-9) and len(meshes) == 2
     assert len({level["cells"] for level in again.settings["levels"]}) > 2

@@ -7,6 +7,7 @@ between levels give its limit and an error bound. Start with run.py, which calls
 - accurate_traces.py chooses how a single trace is computed on the levels.
 - sequence.py adds the levels, and limit.py finds the limit of their values.
 - domain.py carries the operator to a level, and follows the true geometry of a .geo file.
-- adaptivity.py chooses between a higher degree and a finer mesh, with the help of indicators.py.
+- adaptivity.py chooses between a higher degree and a finer mesh.
+- marking.py chooses the cells to refine, by the error indicators of indicators.py.
 - faceting.py warns of straight cells that trace a curve, and result.py holds a trace's result.
 """

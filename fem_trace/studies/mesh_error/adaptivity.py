@@ -15,30 +15,20 @@ import numpy as np
 from fem_trace.core.errors import SolveError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.storage import decode, encode
-from fem_trace.meshes.refinement.refined_mesh import Refinement
 from fem_trace.runtime.checkpoint import json_from_array, json_to_array
 from fem_trace.runtime.job import Job
-from fem_trace.spaces.l2 import diameter
 from fem_trace.spaces.transfer import degree_of
-from fem_trace.studies.mesh_error.indicators import indicators
 from fem_trace.studies.mesh_error.limit import Status
+from fem_trace.studies.mesh_error.marking import bisections, error_shares, is_local
 from fem_trace.studies.mesh_error.sequence import LEAST_LEVELS, LevelSequence, Outcome
 
 MAX_DEGREE = 8  # Or three more than the user's.
 MAX_MESHES = 30
 _ENOUGH_LEVELS = 5  # An extrapolation takes this many. More would not settle an irregular sequence.
 _FAST = 0.1  # If a degree has cut the change to this share, the next degree is the best step.
-# The error is local if this share of the cells holds `_LOCAL_ERROR` of the indicators' sum.
-_FEW_CELLS, _LOCAL_ERROR = 0.08, 0.6
-_MARKED_ERROR = 0.9  # The marked cells hold this share of the sum (Dörfler, 1996).
-_DOMINANT = 16  # A cell whose indicator is this many times the least marked one is halved twice.
-# No cell smaller than this share of the diameter is refined, as curl–curl solves would lose digits.
-_SMALLEST_CELL = 4e-6
-# A trace diverges if this many refinements in a row each move it by this share of the first step.
+# A trace diverges if this many refinements in a row each move it by this share of the step before.
 _DIVERGING_STEPS, _UNDIMINISHED = 3, 0.8
 _NOISE_SHARE = 0.5  # If the last level's own error takes this share of the tolerance, it rules.
-_STEERING_ENTRIES = 3  # The indicators of a sweep are those of this many of its values.
-_MAX_WEIGHT = 1e6  # Each is weighted by its error over its tolerance, up to this.
 _UNIFORM = np.zeros(0, int)  # These counts of bisections stand for halving every cell.
 
 
@@ -76,23 +66,32 @@ class Adaptation:
         return [entry.last.value for entry in self._quantity.entries()]
 
     def _diverging(self) -> list[int]:
-        """List the entries that the last refinements have moved on by steps that stay large."""
+        """List the entries that each of the last refinements has moved on by an undiminished step.
+
+        A few values of a sweep may do so beside a resonance, so half of all entries must.
+        """
         levels = self._levels
         # It takes one step less if the degrees on the present mesh show divergence too.
         count = _DIVERGING_STEPS - (levels.status == Status.DIVERGES and self._has_enough_levels)
         if self._meshes < count:
             return []
         steps = np.diff([*self._values[-count:], self._last_values()], axis=0)
-        is_large = np.abs(steps[-1]) > self._quantity.tolerances(levels.estimates)
-        along_first = (steps * steps[0].conj()).real
-        goes_on = (along_first > _UNDIMINISHED * along_first[0]).all(axis=0)
-        return np.flatnonzero(is_large & goes_on).tolist()
+        overlaps = (steps[1:] * steps[:-1].conj()).real
+        goes_on = (overlaps > _UNDIMINISHED * np.abs(steps[:-1]) ** 2).all(axis=0)
+        goes_on &= np.abs(steps[-1]) > self._quantity.tolerances(levels.estimates)
+        return np.flatnonzero(goes_on).tolist() if goes_on.mean() >= 0.5 else []
+
+    @property
+    def _enough_levels(self) -> int:
+        """The levels after which a sequence is trusted. Halved cells are dear, and get fewer."""
+        return _ENOUGH_LEVELS - self._levels.halves_cells
 
     @property
     def _has_enough_levels(self) -> bool:
-        return len(self._levels.resolutions) >= _ENOUGH_LEVELS - self._levels.halves_cells
+        return len(self._levels.resolutions) >= self._enough_levels
 
     def _keep_if_best(self) -> None:
+        """Keep the present levels' outcome unless an earlier one is better, and show progress."""
         for index in (diverging := self._diverging()):
             self._levels.mark_divergent(index)
             self._has_diverged = True
@@ -113,7 +112,7 @@ class Adaptation:
         levels = self._levels
         if self._has_diverged:
             return "each refinement has moved the value on by as much as the one before"
-        if levels.meets_tolerance or levels.status > Status.PROVISIONAL:
+        if levels.meets_tolerance or not levels.is_finite:
             return None
         worst = levels.excesses.argmax()
         entry, estimate = self._quantity.entries()[worst], levels.estimates[worst]
@@ -132,73 +131,40 @@ class Adaptation:
     def _enrich(self) -> str | None:
         """Move on to a richer space, or say why there is none."""
         levels = self._levels
-        is_finite = levels.status <= Status.PROVISIONAL
         top = levels.next_step - 1
-        last_step = self._top_step
-        if levels.halves_cells or not is_finite:
-            last_step = _ENOUGH_LEVELS - 1 - levels.halves_cells
-        obstacle: str | None = f"the degree is at its limit of {levels.records[-1]['degree']}"
-        before, change = np.abs(self._quantity.entries()[levels.excesses.argmax()].differences[-2:])
-        is_smooth = levels.meets_tolerance or change < _FAST * before
-        if top < last_step and is_smooth and not (obstacle := levels.try_to_extend()):
+        before, last = np.abs(self._quantity.entries()[levels.excesses.argmax()].differences[-2:])
+        degree_first = levels.meets_tolerance or last < _FAST * before
+        if degree_first and not (obstacle := self._raise_degree()):
             return None
-        shares = self._shares()
-        if shares is not None and _is_local(shares):
-            counts = self._bisections(shares, max(int(_FEW_CELLS * len(shares)), 1))
+        shares = error_shares(levels, self._job)
+        if shares is not None and is_local(shares):
+            counts = bisections(levels, shares, only_few=True)
+            # The new mesh gets the fewest levels that reach the present degree.
             if counts.any() and not self._refine(counts, max(top + 1 - LEAST_LEVELS, 0)):
                 return None
-        if top < last_step and not is_smooth and not (obstacle := levels.try_to_extend()):
+        if not degree_first and not (obstacle := self._raise_degree()):
             return None
-        if self._quantity.needs_given_cells or self._domain.unrefined is None:
+        if not levels.may_refine:
             return f"{obstacle}, and these cells cannot be split"
-        counts = _UNIFORM if shares is None else self._bisections(shares, len(shares))
+        counts = _UNIFORM if shares is None else bisections(levels, shares, only_few=False)
         if len(counts) and not counts.any():
             return f"{obstacle}, and the cells that hold the error are as small as rounding allows"
-        return self._refine(counts, max(top + 1 - _ENOUGH_LEVELS, 0) if is_finite else 0)
+        # The new mesh starts low enough for an extrapolation to end at the present degree.
+        return self._refine(counts, max(top + 1 - _ENOUGH_LEVELS, 0) if levels.is_finite else 0)
 
-    def _shares(self) -> Array | None:
-        """Return each cell's share of the error, or None if cells cannot be refined one by one."""
-        levels, domain = self._levels, self._domain
-        if self._quantity.needs_given_cells or domain.unrefined is None or levels.halves_cells:
-            return None
-        if not domain.mesh.ufl_cell().is_simplex:
-            return None
-        # A sweep is steered by its least accurate value in each of some parts of its range.
-        excesses, mesh = levels.excesses, levels.last.transfer.target
-        parts = np.array_split(np.arange(len(excesses)), min(_STEERING_ENTRIES, len(excesses)))
-        total = np.zeros(len(self._refinement.cells.roots))
-        for index in (part[excesses[part].argmax()] for part in parts):
-            if excesses[index] > 1:
-                self._quantity.select(index)
-                own = indicators(levels.last.operator, mesh, self._job.alone())
-                own = np.concatenate(mesh.comm.allgather(own))
-                total += min(excesses[index], _MAX_WEIGHT) * own / (own.sum() or 1)
-        if levels.refinement:
-            rows = levels.refinement.rows_of_local_cells()[: mesh.cell_set.size]
-            total[np.concatenate(mesh.comm.allgather(rows))] = total.copy()
-        # The groups of an ensemble must mark the same cells, whatever their rounding.
-        total = self._job.comms.across.bcast(total)
-        return total / total.sum() if total.any() else None
-
-    @property
-    def _refinement(self) -> Refinement:
-        refinement = self._levels.refinement or self._domain.unrefined
-        assert refinement is not None
-        return refinement
-
-    def _bisections(self, shares: Array, most: int) -> Array:
-        """Mark at most `most` cells, and return how often to bisect each cell."""
-        order = np.argsort(-shares, kind="stable")
-        marked = order[: min(np.searchsorted(np.cumsum(shares[order]), _MARKED_ERROR) + 1, most)]
-        halvings = np.zeros(len(shares), int)
-        halvings[marked] = 1 + (shares[marked] > _DOMINANT * shares[marked[-1]])
-        sizes = np.ptp(self._refinement.positions, axis=1).max(axis=1)
-        halvings[sizes < _SMALLEST_CELL * diameter(self._domain.mesh)] = 0
-        return halvings * self._domain.mesh.topological_dimension
+    def _raise_degree(self) -> str | None:
+        """Add a level on the present mesh, or say why not. With no finite limit, few are added."""
+        levels, last_step = self._levels, self._top_step
+        if levels.halves_cells or not levels.is_finite:
+            last_step = self._enough_levels - 1
+        if levels.next_step > last_step:
+            return f"the degree is at its limit of {levels.records[-1]['degree']}"
+        return levels.try_to_extend()
 
     def _on_next_mesh(self, counts: Array, first: int) -> LevelSequence:
         """Return the empty sequence of levels on the present mesh with these bisections."""
-        refinement = self._refinement.bisected(counts) if len(counts) else self._refinement.halved()
+        cells = self._levels.cells
+        refinement = cells.bisected(counts) if len(counts) else cells.halved()
         job = self._job.part(f"mesh {self._meshes + 1}")
         return LevelSequence(
             self._quantity, self._domain, refinement, first, self._max_unknowns, job
@@ -233,9 +199,3 @@ class Adaptation:
         if self._meshes:
             self._levels.start()
             self._keep_if_best()
-
-
-def _is_local(shares: Array) -> bool:
-    """Tell whether a few cells hold most of the error."""
-    few = max(int(_FEW_CELLS * len(shares)), 1)
-    return len(shares) > 2 and np.sort(shares)[-few:].sum() >= _LOCAL_ERROR

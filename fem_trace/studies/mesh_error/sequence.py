@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_trace.core.errors import SolveError, option
 from fem_trace.core.estimate import Estimate
+from fem_trace.core.quasimatrix import Array
 from fem_trace.meshes.refinement.refined_mesh import Refinement
 from fem_trace.operators.base import rebuilt
 from fem_trace.runtime.job import Job
@@ -66,9 +67,20 @@ class LevelSequence:
         self.limits: list[Limit] = []
         self.records: list[dict[str, Any]] = []
         self.halves_cells = not all(map(domain.has_degree, range(1, LEAST_LEVELS)))
-        needs_cells = quantity.needs_given_cells or quantity.needs_common_cells
-        if self.halves_cells and (needs_cells or domain.unrefined is None):
+        if self.halves_cells and (quantity.needs_common_cells or not self.may_refine):
             refuse_transfer(f"Here the element {domain.V.ufl_element()}, which has one degree,")
+
+    @property
+    def may_refine(self) -> bool:
+        """Whether both the mesh and the quantity allow cells to be split."""
+        return not self.quantity.needs_given_cells and self.domain.unrefined is not None
+
+    @property
+    def cells(self) -> Refinement:
+        """The mesh as a refinement, which splits no cell if it is the user's. See `may_refine`."""
+        cells = self.refinement or self.domain.unrefined
+        assert cells is not None
+        return cells
 
     @property
     def next_step(self) -> int:
@@ -119,9 +131,7 @@ class LevelSequence:
         if self.halves_cells:
             added, resolution = 0, 2**step
             for _ in range(step):
-                refinement = refinement or self.domain.unrefined
-                assert refinement is not None
-                refinement = refinement.halved()
+                refinement = (refinement or self.cells).halved()
         transfer, F = self.domain.transfer(added, refinement), self.quantity.F
         return Level(rebuilt(F, transfer) if step or refinement else F, transfer, resolution)
 
@@ -145,7 +155,12 @@ class LevelSequence:
         return max(limit.status for limit in self.limits)
 
     @property
-    def excesses(self) -> Any:
+    def is_finite(self) -> bool:
+        """Whether every entry has a finite interval."""
+        return self.status <= Status.PROVISIONAL
+
+    @property
+    def excesses(self) -> Array:
         """Each entry's error over its tolerance. With a fixed budget, the errors themselves."""
         errors = np.array([estimate.error for estimate in self.estimates])
         if not self.quantity.request.options.adaptive:
