@@ -10,15 +10,16 @@ from matplotlib.colors import CenteredNorm
 
 import fem_trace as ft
 
-mesh = ft.read_mesh(Path(__file__).parents[1] / "meshes" / "disk.msh")
-V = FunctionSpace(mesh, "CG", 3)
+mesh = ft.read_mesh(Path(__file__).parents[1] / "meshes" / "disk.geo")
+V = FunctionSpace(mesh, "CG", 2)
 problem = {"omega": np.pi, "permittivity": {"dielectric": 12}}
 
 F = ft.intensity_operator(V, **problem, source="dielectric")
+adapted = ft.trace(F, adapt=True, rtol=1e-4, seed=0)
 sampled = ft.trace(F, method="conthutch++", rtol=1e-3, seed=0)
-PETSc.Sys.Print(f"mean field intensity  {sampled}")
-PETSc.Sys.Print(f"by one determinant    {ft.trace(F, method='exact')}")
-PETSc.Sys.Print("by its series         0.31057, with no error from a mesh")
+PETSc.Sys.Print(f"mean field intensity  {adapted}")
+PETSc.Sys.Print("by its series         0.31057")
+PETSc.Sys.Print(f"on the given mesh     {sampled}")
 
 # One random current in the disk, and its field, which only a complex build can hold.
 inside = ft.Multiplication(1, V, cells="dielectric")

@@ -65,8 +65,11 @@ def demo(name):
 def test_disk_under_mpiexec(folder):
     result = python(ROOT / "demos" / "disk.py", ranks=2, cwd=folder)
     assert result.returncode == 0, result.stderr
-    (value,) = re.findall(r"intensity +([\d.]+) ±", result.stdout)
-    assert float(value) == pytest.approx(0.31057, rel=2e-3)
+    adapted, sampled = np.array(re.findall(r"(\S+) ± (\S+)", result.stdout), float)
+    assert "for the PDE" in result.stdout.splitlines()[0]
+    assert abs(adapted[0] - 0.31057) < adapted[1] + 5e-6  # The series is rounded.
+    assert adapted[1] < 1e-4 * adapted[0]
+    assert sampled[0] == pytest.approx(0.31057, rel=3e-3)
     assert (folder / "output" / "disk.png").exists()
 
 
@@ -84,6 +87,14 @@ def test_l_shape():
     names = demo("convergence_lshape")
     assert 4 / 3 < names["study"].order < 2
     assert names["finest"].value == pytest.approx(names["study"].estimates[-1].value, rel=6e-4)
+
+
+def test_adapted_mesh(folder):
+    heat, truth = demo("adapted_mesh")["heat"], 4.97817485
+    assert heat.converged
+    assert abs(heat.value - truth) < heat.error < 1e-4 * truth < abs(heat.discrete.value - truth)
+    assert heat.settings["levels"][-1]["cells"] > heat.settings["levels"][0]["cells"]
+    assert (folder / "output" / "adapted_mesh.png").exists()
 
 
 def test_cube():

@@ -8,6 +8,7 @@ import pytest
 from firedrake import Function
 from nbclient import NotebookClient
 
+import fem_trace as ft
 from tests.test_examples import folder  # noqa: F401
 from tests.truth import LAPLACIAN_SQUARED, ROOT, assert_covers, environment, python
 
@@ -46,6 +47,9 @@ def run(capsys):
 
 def test_first_trace(run):
     names = run("first_trace")
+    for name in ("result", "measured"):
+        assert abs(names[name].value - LAPLACIAN_SQUARED) < names[name].error
+    assert names["result"].error < 1e-4 * LAPLACIAN_SQUARED
     assert abs(names["study"].extrapolated - LAPLACIAN_SQUARED) < names["study"].error < 1e-5
     assert 1 - names["precise"].value / LAPLACIAN_SQUARED == pytest.approx(0.005, abs=0.001)
     assert_covers(names["estimate"], names["precise"].value)
@@ -69,7 +73,10 @@ def test_inverse_problem(run):
     B, S = names["B"], names["S"]
     units = (Function(B.codomain, val=unit) for unit in np.eye(9))
     values = np.linalg.eigvalsh([(B @ S @ S @ B.H)(unit).dat.data_ro for unit in units])
-    assert_covers(names["gain"], np.log1p(values).sum() / 2, 1e-8)
+    discrete = ft.trace(names["H"], function=np.log1p, seed=0) / 2
+    assert_covers(discrete, np.log1p(values).sum() / 2, 1e-8)
+    assert names["gain"].value == pytest.approx(discrete.value, rel=1e-3)
+    assert 0 < names["gain"].mesh_error < 1e-3 * names["gain"].value
     assert 0 < names["remaining"].value < names["total"].value / 2
     assert names["posterior"].dat.data_ro.real.min() > 0
 
@@ -79,4 +86,5 @@ def test_emitter(run):
     spectrum = names["spectrum"]
     assert spectrum.converged and spectrum.factorizations < 50
     assert 1.2 < spectrum.parameters[spectrum.values.argmax()] < 1.6
-    assert (names["after"] / names["before"]).interval()[0] > 1.2
+    ratio = names["after"] / names["before"]
+    assert ratio.mesh_error is not None and ratio.interval()[0] > 1.2
