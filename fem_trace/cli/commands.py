@@ -18,6 +18,7 @@ from fem_trace.analysis.request import MESH_OPTIONS
 from fem_trace.cli.outputs import FieldRecipe, Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
+from fem_trace.core.resolution import resolution_checks
 from fem_trace.meshes.reading import read_mesh
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.operators.resolvents import SpectralFilter
@@ -66,7 +67,9 @@ def execute(arguments: Namespace) -> bool:
             outputs.report("The levels that were done", error.study)
         raise
     outputs.report(outcome.title, outcome.result)
-    outputs.write_fields(outcome.fields, outcome.result.seed, comm)
+    # The fields are pictures on the given mesh, whose error a result for the PDE already includes.
+    with resolution_checks(not (options.get("mesh_error") or options.get("adapt"))):
+        outputs.write_fields(outcome.fields, outcome.result.seed, comm)
     return bool(outcome.result.converged)
 
 

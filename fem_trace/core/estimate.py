@@ -7,6 +7,7 @@ import math
 import operator
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from numbers import Complex
 from typing import Any
@@ -224,6 +225,16 @@ def _combine(left: Any, symbol: str, right: Any) -> Estimate:
     """
     if not all(isinstance(item, Estimate | Complex) for item in (left, right)):
         return NotImplemented
+    result = _combine_intervals(left, symbol, right)
+    on_given_mesh = [getattr(item, "discrete", item) for item in (left, right)]
+    if all(item is not None for item in on_given_mesh):
+        with suppress(InputError):  # The divisor may be zero on the given mesh alone.
+            return replace(result, discrete=_combine(on_given_mesh[0], symbol, on_given_mesh[1]))
+    return result
+
+
+def _combine_intervals(left: Any, symbol: str, right: Any) -> Estimate:
+    """Do the work of `_combine`, apart from the operands' `discrete` estimates."""
     estimates = [item for item in (left, right) if isinstance(item, Estimate)]
     confidence = max(item.confidence for item in estimates)
     a, b = _as_estimate(left, confidence), _as_estimate(right, confidence)

@@ -17,6 +17,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
 from ufl.domain import extract_unique_domain
 
 from fem_trace.core.errors import InputError, option
@@ -77,6 +78,14 @@ class Transfer:
         What is added to the degree of every space of test and trial functions.
     target : Mesh
         The new mesh. It has the cells of the given one, or those of `refinement`.
+
+    Attributes
+    ----------
+    conditions : dict
+        Its keys are the conditions of all UFL conditionals that have been carried.
+    blends : dict
+        For some conditions, a share and a truth value of 0 or 1, as fields on the new mesh. That
+        share of a conditional then takes the branch which the truth value selects.
     """
 
     def __init__(
@@ -86,13 +95,19 @@ class Transfer:
         target: fd.MeshGeometry,
         refinement: Refinement | None = None,
     ) -> None:
-        self.degrees, self.target = degrees, target
+        self._given, self.degrees, self.target = given, degrees, target
         self._source, self._refinement = mesh_of(given), refinement
         # The cell size h in a form sets a penalty or a stabilization, for the user's degree p. For
         # another degree, the inverse inequalities ask for the same h / (p + 1)².
         count = degree_of(given) + 1
         self._size_factor = InternalConstant((count / (count + degrees)) ** 2)
         self._made: dict[Hashable, Any] = {}
+        self.conditions: dict[Expr, None] = {}
+        self.blends: dict[Expr, tuple[Expr, Expr]] = {}
+
+    def at_given_degree(self) -> Transfer:
+        """Return a new transfer to the same mesh, which adds no degree."""
+        return Transfer(self._given, 0, self.target, self._refinement)
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Return the result of `make`, which is called only the first time for each key."""
@@ -102,7 +117,7 @@ class Transfer:
 
     def mesh(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
         """Return the mesh that takes the place of one in a form."""
-        if mesh is self._source:
+        if mesh is self._source or mesh is self.target:
             return self.target
         if mesh.topological_dimension and self.target is not self._source:
             refuse_transfer("An operator on several meshes")
@@ -143,16 +158,34 @@ class Transfer:
             metadata["quadrature_degree"] = degree + max(extra, 0)
         if integral.subdomain_data() is not None and self._refinement:
             refuse_transfer("An integral with subdomain_data")
-        integrand = self._expression(integral.integrand())
+        is_two_sided = integral.integral_type().startswith("interior_facet")
+        integrand = self._expression(integral.integrand(), blend=not is_two_sided)
         return integral.reconstruct(integrand=integrand, domain=new, metadata=metadata)
 
-    def _expression(self, expression: Expr) -> Expr:
+    def _expression(self, expression: Expr, blend: bool = True) -> Expr:
+        if blend:
+            expression = self._blended(expression)
         leaves = extract_type(expression, (classes.FormArgument, classes.GeometricQuantity))
         # Sorted, since carrying a Function is collective.
         functions = sorted((f for f in leaves if isinstance(f, fd.Function)), key=fd.Function.count)
         mapping = {f: self.function(f) for f in functions}
         mapping |= {leaf: self._leaf(leaf) for leaf in sorted(leaves - set(functions), key=repr)}
         return ufl.replace(expression, mapping)
+
+    def _blended(self, expression: Expr) -> Expr:
+        """Record the conditions of an expression, and apply the `blends` to its conditionals."""
+        new: dict[Expr, Expr] = {}
+        for node in unique_post_traversal(expression):
+            operands = [new[operand] for operand in node.ufl_operands]
+            changed = self.blends and operands
+            new[node] = node._ufl_expr_reconstruct_(*operands) if changed else node  # noqa: SLF001
+            if isinstance(node, classes.Conditional):
+                self.conditions[node.ufl_operands[0]] = None
+                if node.ufl_operands[0] in self.blends:
+                    share, truth = map(fd.real, self.blends[node.ufl_operands[0]])
+                    branch = truth * operands[1] + (1 - truth) * operands[2]
+                    new[node] = (1 - share) * new[node] + share * branch
+        return new[expression]
 
     def _leaf(self, leaf: Expr) -> Expr:
         """Carry a test or trial function, or a geometric quantity such as x or a cell's size."""

@@ -126,3 +126,10 @@ def test_the_command(tmp_path):
     assert met.returncode == 0 and "for the PDE" in met.stdout, met.stderr
     assert ft.load(tmp_path / "power.json").value == approx(DISK_POWER, rel=1e-5)
     assert (tmp_path / "power.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_small_steps_in_one_direction_are_not_taken_for_divergence():
+    mesh = ft.read_mesh(L_SHAPE.with_suffix(".geo"), size_factor=5)
+    found = ft.trace(laplace_inverse(FunctionSpace(mesh, "CG", 2)) ** 4, adapt=True, rtol=1e-4)
+    assert found.converged and found.value == approx(np.sum(L_MODES**-4), rel=0.01)

@@ -62,5 +62,7 @@ def test_arithmetic_keeps_the_mesh_error_only_if_every_operand_has_one():
     assert (-3 * pde).mesh_error == pytest.approx(0.45) and (pde - pde).mesh_error == 0.3
     assert "for the PDE" in str(pde / 2 + pde) and (1 / pde).mesh_error > 0.15 / 4
     assert (pde + plain).mesh_error is None and "for this mesh only" in str(pde + plain)
+    both = ft.Estimate(2.0, 0.1, mesh_error=0.15, discrete=plain)
+    assert (both / 2 + both).discrete.value == 1.5 and (both + plain).discrete is None
     unbounded = ft.Estimate(2.0, np.inf, mesh_error=np.inf)
     assert (unbounded * pde).error == np.inf and (0 * unbounded).error == 0

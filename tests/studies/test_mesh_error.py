@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -210,3 +211,35 @@ def test_a_heat_trace_on_hexahedra_whose_form_has_no_broken_space():
     V = FunctionSpace(UnitCubeMesh(3, 3, 3, hexahedral=True), "CG", 5)
     found = ft.trace(ft.OperatorFunction(stiffness(V), lambda x: np.exp(-0.1 * x)))
     assert found.value == approx(np.exp(-0.1 * MODES).sum() ** 3, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("edge", [0.128, 0.2501, 0.31, 0.37, 0.5, 0.624])
+def test_a_jump_inside_a_cell_is_in_the_interval_even_beside_a_facet(edge):
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 2)
+    G, (x,) = laplace_inverse(V), SpatialCoordinate(V.mesh())
+    F = ft.Multiplication(conditional(x < real(Constant(edge)), 1, 0), V) @ G @ G
+    truth = (edge**3 / 3 - edge**4 / 2 + edge**5 / 5) / 3
+    with warnings.catch_warnings(action="ignore", category=ft.TraceWarning):  # Of the quadrature.
+        measured = ft.trace(F, mesh_error=True)
+    assert abs(measured.value - truth) <= measured.error
+    assert edge != 0.5 or measured.error < 1e-3 * truth  # This jump lies on a facet.
+    adapted = ft.trace(F, adapt=True, rtol=1e-3)
+    assert abs(adapted.value - truth) <= adapted.error <= 1e-3 * adapted.value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_window_above_every_level_is_not_taken_for_a_gap(as_function):
+    V, energy = FunctionSpace(UnitIntervalMesh(8), "CG", 2), (40 * np.pi) ** 2
+
+    def lorentzian(x):
+        return 20 / np.pi / ((x - energy) ** 2 + 400)
+
+    F = ft.SpectralFilter(stiffness(V), energy, 20, 1, walls(V))
+    if as_function:
+        F = ft.OperatorFunction(stiffness(V), lorentzian, walls(V))
+    with pytest.warns(ft.TraceWarning, match="no finite interval"):
+        assert ft.trace(F, mesh_error=True, atol=1e-4).error == np.inf
+    found = ft.trace(F, adapt=True, atol=1e-4)
+    assert abs(found.value - lorentzian(MODES[1:]).sum()) <= found.error <= 1e-4

@@ -102,7 +102,13 @@ class Refinement:
             plex.createLabel(label)
         if given.comm.rank == 0:
             self._tag(plex)
-        mesh = fd.Mesh(plex, comm=given.comm)
+        centres = self.positions.mean(axis=1)
+        # Only rank 0 has cells to hand out.
+        parts = _partition(
+            centres, np.arange(0 if given.comm.rank else len(centres)), given.comm.size
+        )
+        partition = [len(part) for part in parts], np.concatenate(parts).astype(PETSc.IntType)
+        mesh = fd.Mesh(plex, comm=given.comm, distribution_parameters={"partition": partition})
         # The DMPlex gets true positions, for whatever reads it in place of the mesh's coordinates.
         numbers[vertices] = self.positions
         stored = mesh.topology_dm.getCoordinatesLocal().array.reshape(-1, numbers.shape[1])
@@ -139,6 +145,19 @@ class Refinement:
                 for tag in table.facet_tags.get(key, ()):
                     (point,) = plex.getFullJoin(points) if len(points) > 1 else points
                     plex.setLabelValue(FACET_LABEL, point, tag)
+
+
+def _partition(centres: Array, cells: Array, ranks: int) -> list[Array]:
+    """Divide some cells equally among ranks, by recursive coordinate bisection.
+
+    Unlike PT-Scotch, this gives the same parts in every run, as checkpoints and ensembles need.
+    """
+    if ranks == 1 or not len(cells):
+        return [cells] * ranks
+    own, left = centres[cells], ranks // 2
+    order = cells[np.argsort(own[:, own.std(axis=0).argmax()], kind="stable")]
+    first, second = np.split(order, [len(cells) * left // ranks])
+    return _partition(centres, first, left) + _partition(centres, second, ranks - left)
 
 
 def _as_lagrange(f: fd.Function) -> fd.Function:

@@ -9,5 +9,6 @@ between levels give its limit and an error bound. Start with run.py, which calls
 - domain.py carries the operator to a level, and follows the true geometry of a .geo file.
 - adaptivity.py chooses between a higher degree and a finer mesh.
 - marking.py chooses the cells to refine, by the error indicators of indicators.py.
+- jumps.py and spectral_reach.py find two faults that the differences between levels cannot show.
 - faceting.py warns of straight cells that trace a curve, and result.py holds a trace's result.
 """

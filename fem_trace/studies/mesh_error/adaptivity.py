@@ -29,6 +29,7 @@ _FAST = 0.1  # If a degree has cut the change to this share, the next degree is 
 # A trace diverges if this many refinements in a row each move it by this share of the step before.
 _DIVERGING_STEPS, _UNDIMINISHED = 3, 0.8
 _NOISE_SHARE = 0.5  # If the last level's own error takes this share of the tolerance, it rules.
+_SAFE_SHARE = 0.25  # On a refined mesh, a bound within this share of the tolerance needs no check.
 _UNIFORM = np.zeros(0, int)  # These counts of bisections stand for halving every cell.
 
 
@@ -43,6 +44,8 @@ class Adaptation:
         self._values: list[list[complex]] = []  # Each entry's last value on each of those meshes.
         self._best: Outcome | None = None
         self._has_diverged = False
+        # Such a value grows from zero until the mesh reaches its energy, and that is no divergence.
+        self._seeks_energy = bool(levels.beyond_reach)
 
     def run(self) -> tuple[Outcome, list[dict[str, Any]]]:
         """Return the most accurate outcome, and the records of all levels that gave an interval."""
@@ -73,12 +76,15 @@ class Adaptation:
         levels = self._levels
         # It takes one step less if the degrees on the present mesh show divergence too.
         count = _DIVERGING_STEPS - (levels.status == Status.DIVERGES and self._has_enough_levels)
-        if self._meshes < count:
+        if self._meshes < count or self._seeks_energy:
             return []
         steps = np.diff([*self._values[-count:], self._last_values()], axis=0)
         overlaps = (steps[1:] * steps[:-1].conj()).real
         goes_on = (overlaps > _UNDIMINISHED * np.abs(steps[:-1]) ** 2).all(axis=0)
-        goes_on &= np.abs(steps[-1]) > self._quantity.tolerances(levels.estimates)
+        errors = np.nan_to_num([estimate.error for estimate in levels.estimates], posinf=0)
+        goes_on &= np.abs(steps[-1]) > np.maximum(
+            self._quantity.tolerances(levels.estimates), errors
+        )
         return np.flatnonzero(goes_on).tolist() if goes_on.mean() >= 0.5 else []
 
     @property
@@ -93,7 +99,7 @@ class Adaptation:
     def _keep_if_best(self) -> None:
         """Keep the present levels' outcome unless an earlier one is better, and show progress."""
         for index in (diverging := self._diverging()):
-            self._levels.mark_divergent(index)
+            self._levels.mark_infinite(index, Status.DIVERGES)
             self._has_diverged = True
         outcome = Outcome.of(self._levels, has_tolerance=True)
         if self._best is None or diverging or outcome.excess <= max(self._best.excess, 1):
@@ -105,7 +111,8 @@ class Adaptation:
     def _is_done(self) -> bool:
         levels = self._levels
         is_sure = levels.status == Status.SETTLED or self._has_enough_levels
-        return levels.meets_tolerance and is_sure
+        has_margin = self._meshes > 0 and levels.excesses.max() <= _SAFE_SHARE
+        return levels.meets_tolerance and (is_sure or has_margin)
 
     def _hopeless(self) -> str | None:
         """Say why no richer space would meet the tolerance, or return None."""
@@ -114,7 +121,7 @@ class Adaptation:
             return "each refinement has moved the value on by as much as the one before"
         if levels.meets_tolerance or not levels.is_finite:
             return None
-        worst = levels.excesses.argmax()
+        worst = int(levels.excesses.argmax())
         entry, estimate = self._quantity.entries()[worst], levels.estimates[worst]
         tolerance = self._quantity.tolerances(levels.estimates)[worst]
         geometric = self._domain.geometric_error * abs(estimate.value)
@@ -123,6 +130,8 @@ class Adaptation:
                 "the given cells are too large to follow the curved geometry more closely, which "
                 "read_mesh(..., refine=1) would mend"
             )
+        if levels.is_ruled_by_slivers(worst):
+            return None
         is_noise = (np.abs(entry.differences[-2:]) <= 2 * entry.noise[-2:]).all()
         if is_noise or _NOISE_SHARE * tolerance < entry.last.error > abs(entry.differences[-1]):
             return "the error of the sampling or of the solves hides that of the mesh"
@@ -132,7 +141,12 @@ class Adaptation:
         """Move on to a richer space, or say why there is none."""
         levels = self._levels
         top = levels.next_step - 1
-        before, last = np.abs(self._quantity.entries()[levels.excesses.argmax()].differences[-2:])
+        worst = int(levels.excesses.argmax())
+        if levels.is_ruled_by_slivers(worst) and levels.may_refine and not levels.meets_tolerance:
+            return self._refine_marked(
+                error_shares(levels, self._job), 0, "the error is from a jump"
+            )
+        before, last = np.abs(self._quantity.entries()[worst].differences[-2:])
         degree_first = levels.meets_tolerance or last < _FAST * before
         if degree_first and not (obstacle := self._raise_degree()):
             return None
@@ -146,11 +160,16 @@ class Adaptation:
             return None
         if not levels.may_refine:
             return f"{obstacle}, and these cells cannot be split"
-        counts = _UNIFORM if shares is None else bisections(levels, shares, only_few=False)
+        # The new mesh starts low enough for an extrapolation to end at the present degree.
+        first = max(top + 1 - _ENOUGH_LEVELS, 0) if levels.is_finite else 0
+        return self._refine_marked(shares, first, str(obstacle))
+
+    def _refine_marked(self, shares: Array | None, first: int, obstacle: str) -> str | None:
+        """Refine all cells that hold much of the error, given the `obstacle` to a higher degree."""
+        counts = _UNIFORM if shares is None else bisections(self._levels, shares, only_few=False)
         if len(counts) and not counts.any():
             return f"{obstacle}, and the cells that hold the error are as small as rounding allows"
-        # The new mesh starts low enough for an extrapolation to end at the present degree.
-        return self._refine(counts, max(top + 1 - _ENOUGH_LEVELS, 0) if levels.is_finite else 0)
+        return self._refine(counts, first)
 
     def _raise_degree(self) -> str | None:
         """Add a level on the present mesh, or say why not. With no finite limit, few are added."""

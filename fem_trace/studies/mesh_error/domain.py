@@ -6,7 +6,6 @@ as the degree rises. Any other mesh is the domain itself.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 
@@ -14,7 +13,6 @@ import firedrake as fd
 import numpy as np
 
 from fem_trace.core.errors import InputError
-from fem_trace.core.estimate import Estimate, quantile
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import resolution_checks
 from fem_trace.meshes.geo.true_shape import true_coordinates
@@ -120,12 +118,6 @@ class Domain:
         if self._true is None:
             return 0.0
         return _distance(self._true, _of_order(self._true, MAX_ORDER - 1))
-
-    def with_geometric_error(self, estimate: Estimate) -> Estimate:
-        """Widen an estimate for the PDE by the `geometric_error`."""
-        error = self.geometric_error * abs(estimate.value)
-        stderr = estimate.stderr + error / quantile(estimate.confidence, estimate.dof)
-        return replace(estimate, stderr=stderr, mesh_error=estimate.mesh_error + error)
 
     def has_degree(self, added: int) -> bool:
         """Tell whether every space has an element of `added` degrees more."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.job import Job
+from fem_trace.spaces.cells import CellBoxes
 from fem_trace.spaces.l2 import diameter
 from fem_trace.studies.mesh_error.indicators import indicators
 from fem_trace.studies.mesh_error.sequence import LevelSequence
@@ -37,7 +38,10 @@ def error_shares(levels: LevelSequence, job: Job) -> Array | None:
         index = part[excesses[part].argmax()]
         if excesses[index] > 1:
             levels.quantity.select(index)
-            own = indicators(levels.last.operator, mesh, job.alone())
+            if levels.is_ruled_by_slivers(index):
+                own = levels.cut_cells.slivers * CellBoxes(mesh).volumes[: mesh.cell_set.size]
+            else:
+                own = indicators(levels.last.operator, mesh, job.alone())
             by_rank = np.concatenate(mesh.comm.allgather(own))
             total += min(excesses[index], _MAX_WEIGHT) * by_rank / (by_rank.sum() or 1)
     if levels.refinement:  # The cells of the user's own mesh are in the ranks' order already.

@@ -6,6 +6,7 @@ number that has a tolerance of its own, and builds the user's result from their 
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -29,6 +30,7 @@ from fem_trace.spaces.transfer import Transfer
 from fem_trace.studies.mesh_error.accurate_traces import AccurateTraces
 from fem_trace.studies.mesh_error.limit import Limit, limit_of
 from fem_trace.studies.mesh_error.result import PDEEstimate
+from fem_trace.studies.mesh_error.spectral_reach import looks_beyond
 
 # The bound on the mesh's error magnifies the noise of a difference about n times, at the degree n.
 # So each level gets the user's tolerance divided by this.
@@ -78,10 +80,15 @@ class Entry(NamedTuple):
         value = last.value + correction
         if not (isinstance(last.value, complex) or np.iscomplex(self.differences[-1])):
             value, error = value.real, error + abs(correction.imag)
-        # The bound holds at 95 %, and is scaled to another confidence as a normal error would be.
-        error *= quantile(last.confidence, math.inf) / quantile(0.95, math.inf)
-        stderr = last.stderr + error / quantile(last.confidence, last.dof)
-        return replace(last, value=value, stderr=stderr, mesh_error=error)
+        return widened(replace(last, value=value, mesh_error=0.0), error)
+
+
+def widened(estimate: Estimate, error: float) -> Estimate:
+    """Add a bound that holds at 95 % to the mesh's error of an estimate for the PDE."""
+    # At another confidence the bound is scaled as a normal error would be.
+    error *= quantile(estimate.confidence, math.inf) / quantile(0.95, math.inf)
+    stderr = estimate.stderr + error / quantile(estimate.confidence, estimate.dof)
+    return replace(estimate, stderr=stderr, mesh_error=float(estimate.mesh_error + error))
 
 
 class Quantity:
@@ -156,6 +163,24 @@ class Quantity:
     def select(self, index: int) -> None:
         """Give any parameter of the operator the value that belongs to an entry."""
 
+    def beyond_reach(self, level: Level, limits: Array, count: int) -> list[int]:
+        """List which of `count` entries look at energies above the resolved `limits`."""
+        found = []
+        for index in range(count if np.isfinite(limits).any() else 0):
+            self.select(index)
+            if looks_beyond(level.operator, limits):
+                found.append(index)
+        return found
+
+    def changes_between(self, pair: Sequence[Level], job: Job) -> Array:
+        """Return how far each entry moves between two operators, which are not levels of a mesh."""
+        other = copy.copy(self)
+        other.start(job)
+        for level in pair:
+            other.add(level, job)
+        self.products, self.solves = other.products, other.solves
+        return np.array([abs(entry.differences[0]) for entry in other.entries()])
+
     def warn_of_faults(self, level: Level) -> None:
         """Issue the warnings that the plain analysis would on a level. No trace is computed."""
         plan_of(level.operator)
@@ -172,16 +197,14 @@ class Trace(Quantity):
     kind = "trace of the PDE"
 
     def start(self, job: Job) -> None:
-        # `AccurateTraces` itself halves the tolerance, to share it among three levels.
-        request = self.request.tightened(LEVEL_TIGHTENING / 2)
-        self._traces = AccurateTraces(request, job, 3)
+        self._traces = AccurateTraces(self._level_request, job, 3)
         self.on_levels = self._traces.estimates
-        self._earlier_cost = self.products, self.solves
 
     def add(self, level: Level, job: Job) -> None:
         self._traces.add(level.operator)
-        self.products = self._earlier_cost[0] + self.on_levels[-1].products
-        self.solves = self._earlier_cost[1] + self.on_levels[-1].solves
+        *_, before, last = Estimate(0.0, 0.0), *self.on_levels  # Their costs are cumulative.
+        self.products += last.products - before.products
+        self.solves += last.solves - before.solves
 
     def entries(self) -> list[Entry]:
         last, changes = self.on_levels[-1], self._traces.differences
@@ -270,6 +293,9 @@ class Densities(_Series):
 
     def select(self, index: int) -> None:
         self._density.energy.assign(self._density.energies[index])
+
+    def beyond_reach(self, level: Level, limits: Array, count: int) -> list[int]:
+        return np.flatnonzero(self._density.energies > limits[0]).tolist()
 
     def warn_of_faults(self, level: Level) -> None:
         self._check(level.transfer)

@@ -79,6 +79,7 @@ class PDEEstimate(Estimate):
         if any(0 < level["error"] < np.inf for level in levels):
             ax.set(xscale="log", yscale="log")
         ax.set(xlabel="unknowns", ylabel="error", title=format_with_error(self.value, self.error))
+        ax.margins(0.1)
         ax.legend()
 
     @staticmethod

@@ -164,8 +164,8 @@ def _warn_of_interval(quantity: Quantity, outcome: Outcome, options: MeshOptions
         )
     elif outcome.status == Status.TOO_COARSE:
         warn(
-            f"{subject} has no finite interval, as it changes by much of its size on richer "
-            f"spaces. The mesh is too coarse for any estimate.{stopped} {refine}."
+            f"{subject} has no finite interval, as the mesh is too coarse for any estimate."
+            f"{stopped} {refine}. Or if the value is truly near zero, give {option('atol')}."
         )
     elif not estimate.converged and 2 * estimate.mesh_error > estimate.error:
         remedy = "Loosen" if options.adapt else f"Pass {option('adapt', True)}, or loosen"

@@ -16,8 +16,10 @@ from fem_trace.operators.base import rebuilt
 from fem_trace.runtime.job import Job
 from fem_trace.spaces.transfer import degree_of, refuse_transfer
 from fem_trace.studies.mesh_error.domain import Domain
+from fem_trace.studies.mesh_error.jumps import CutCells
 from fem_trace.studies.mesh_error.limit import Limit, Status
-from fem_trace.studies.mesh_error.quantities import Level, Quantity
+from fem_trace.studies.mesh_error.quantities import Level, Quantity, widened
+from fem_trace.studies.mesh_error.spectral_reach import reaches, unbounded
 
 LEAST_LEVELS = 3  # Two differences are the fewest that show whether they shrink.
 
@@ -46,9 +48,15 @@ class LevelSequence:
         are empty until there are `LEAST_LEVELS` levels.
     records : list of dict
         From then on, the size of each level and the least accurate entry's estimate up to it.
+    cut_cells, sliver_errors
+        The cells in which a coefficient jumps, and the error that this may cause in each entry.
+    beyond_reach : list of int
+        The entries that look at higher energies than the last level resolves.
     """
 
     last: Level
+    cut_cells: CutCells
+    beyond_reach: list[int]
 
     def __init__(
         self,
@@ -65,6 +73,8 @@ class LevelSequence:
         self.resolutions: list[float] = []
         self.estimates: list[Estimate] = []
         self.limits: list[Limit] = []
+        self.sliver_errors = np.zeros(1)
+        self._reaches: list[Array] = []
         self.records: list[dict[str, Any]] = []
         self.halves_cells = not all(map(domain.has_degree, range(1, LEAST_LEVELS)))
         if self.halves_cells and (quantity.needs_common_cells or not self.may_refine):
@@ -139,15 +149,44 @@ class LevelSequence:
         self.quantity.add(level, self._job)
         self.last = level
         self.resolutions.append(level.resolution)
+        self.quantity.select(0)
+        self._reaches.append(reaches(level.operator))
+        if len(self.resolutions) == LEAST_LEVELS:
+            self._measure_slivers()
         if len(self.resolutions) >= LEAST_LEVELS:
-            estimates, self.limits = self.quantity.for_pde(self.resolutions)
-            self.estimates = [self.domain.with_geometric_error(item) for item in estimates]
-            self.records.append(self._record())
+            self._estimate()
 
-    def mark_divergent(self, index: int) -> None:
-        """Give an entry an infinite interval, on evidence from other meshes."""
-        self.limits[index] = Limit(0.0, math.inf, Status.DIVERGES)
-        self.estimates[index] = replace(self.estimates[index], stderr=math.inf, mesh_error=math.inf)
+    def _measure_slivers(self) -> None:
+        """Measure the error of jumps inside cells, on this mesh at the user's degree."""
+        self.cut_cells = CutCells(self.last.transfer)
+        if self.cut_cells.exist:
+            sides = []
+            for side in (False, True):
+                transfer = self.last.transfer.at_given_degree()
+                transfer.blends = self.cut_cells.blends(side)
+                sides.append(Level(rebuilt(self.quantity.F, transfer), transfer, 1))
+            self.sliver_errors = self.quantity.changes_between(sides, self._job.part("slivers"))
+
+    def _estimate(self) -> None:
+        """Find the limits of the levels so far, and add the errors that their differences miss."""
+        estimates, self.limits = self.quantity.for_pde(self.resolutions)
+        sizes = np.array([abs(estimate.value) for estimate in estimates])
+        unseen = self.domain.geometric_error * sizes + self.sliver_errors
+        self.estimates = list(map(widened, estimates, unseen))
+        limits = unbounded(*self._reaches[-2:])
+        self.beyond_reach = self.quantity.beyond_reach(self.last, limits, len(estimates))
+        for index in self.beyond_reach:
+            self.mark_infinite(index, Status.TOO_COARSE)
+        self.records.append(self._record())
+
+    def is_ruled_by_slivers(self, index: int) -> bool:
+        """Tell whether jumps inside cells give much of an entry's error, as no degree can mend."""
+        return self.cut_cells.exist and 4 * self.sliver_errors[index] > self.limits[index].error
+
+    def mark_infinite(self, index: int, status: Status) -> None:
+        """Give an entry an infinite interval, on evidence other than its differences."""
+        self.limits[index] = Limit(0.0, math.inf, status)
+        self.estimates[index] = widened(self.estimates[index], math.inf)
 
     @property
     def status(self) -> Status:
@@ -183,9 +222,10 @@ class LevelSequence:
         for estimate, tolerance in zip(
             self.estimates, self.quantity.tolerances(self.estimates), strict=True
         ):
-            error = estimate.error - (0 if has_tolerance else estimate.mesh_error)
-            converged = error <= (tolerance if request.options.adaptive else math.inf)
-            converged = bool(converged and estimate.mesh_error < math.inf)
+            converged = estimate.mesh_error < math.inf
+            if converged and request.options.adaptive:
+                error = estimate.error - (0 if has_tolerance else estimate.mesh_error)
+                converged = bool(error <= tolerance)
             labelled.append(replace(estimate, converged=converged, settings=settings))
         return labelled
 
