@@ -243,3 +243,11 @@ def test_a_window_above_every_level_is_not_taken_for_a_gap(as_function):
         assert ft.trace(F, mesh_error=True, atol=1e-4).error == np.inf
     found = ft.trace(F, adapt=True, atol=1e-4)
     assert abs(found.value - lorentzian(MODES[1:]).sum()) <= found.error <= 1e-4
+
+
+@pytest.mark.slow
+def test_a_density_of_states_is_infinite_only_at_the_energies_that_no_level_resolves():
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 2)
+    with pytest.warns(ft.TraceWarning, match="no finite interval|cannot resolve energies"):
+        found = ft.density_of_states(V, [50, (40 * np.pi) ** 2], sigma=20, mesh_error=True)
+    assert found.mesh_error[0] < 1e-3 and found.mesh_error[1] == np.inf

@@ -88,7 +88,7 @@ def widened(estimate: Estimate, error: float) -> Estimate:
     # At another confidence the bound is scaled as a normal error would be.
     error *= quantile(estimate.confidence, math.inf) / quantile(0.95, math.inf)
     stderr = estimate.stderr + error / quantile(estimate.confidence, estimate.dof)
-    return replace(estimate, stderr=stderr, mesh_error=float(estimate.mesh_error + error))
+    return replace(estimate, stderr=float(stderr), mesh_error=float(estimate.mesh_error + error))
 
 
 class Quantity:

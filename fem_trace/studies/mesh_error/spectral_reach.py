@@ -11,10 +11,8 @@ import numpy as np
 from fem_trace.core.quasimatrix import Array
 from fem_trace.operators.base import Operator, plan_of
 from fem_trace.plans.solve_links import Approximant, Filter, PartialFractions
+from fem_trace.spaces.l2 import mesh_of
 
-# The reach is this times the median Rayleigh quotient of a basis function. For the Laplacian, a
-# wave of that energy has about 2.5 nodes in a wavelength.
-_REACH = 2.0
 _LEAST_GROWTH = 1.1  # A reach that grows less from level to level is the end of a bounded spectrum.
 _BEYOND = np.geomspace(1, 1e6, 5000)  # A function is sampled at these multiples of the reach.
 
@@ -24,13 +22,18 @@ def _links(F: Operator) -> list[PartialFractions]:
 
 
 def reaches(F: Operator) -> Array:
-    """Return the reach of the form of each filter and function in F. The call is collective."""
+    """Return the reach of the form of each filter and function in F. The call is collective.
+
+    It is the median Rayleigh quotient of a basis function, over the dimension. For the Laplacian, a
+    wave of that energy has about three nodes in a wavelength.
+    """
     found = []
     for link in _links(F):
         pencil = link.origin.pencil()
         stiffness, mass = (m.getDiagonal().array_r.real for m in (pencil.parts[0], pencil.mass))
         quotients = np.concatenate(pencil.comm.allgather(stiffness[mass > 0] / mass[mass > 0]))
-        found.append(_REACH * np.median(quotients) if len(quotients) else 0.0)
+        dimension = mesh_of(pencil.V).topological_dimension
+        found.append(np.median(quotients) / dimension if len(quotients) else 0.0)
     return np.array(found)
 
 
