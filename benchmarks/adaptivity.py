@@ -1,11 +1,12 @@
 """adapt=True beside uniform refinement, and mesh_error=True beside a plain call. About 15 minutes.
 
-Uniform refinement keeps the given degree and halves the cells, for as long as a level takes under a
-minute. It is told the true value, so it pays for no error estimate. If it does not reach the
+Uniform refinement keeps the given degree and halves the cells, for as long as a level takes under
+half a minute. It is told the true value, so it pays for no error estimate. If it does not reach the
 tolerance, its time is extrapolated from its last two levels. Names as arguments select cases.
 """
 
 import sys
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from benchmarks.disk import timed
 from benchmarks.mesh_error.limits import disk_intensity
 from tests.truth import ROOT, squared, stiffness, walls
 
-MOST_SECONDS, REPEATS = 60, 5
+MOST_SECONDS, REPEATS = 30, 3
 BODY = {"permittivity": {"dielectric": 12}, "source": "dielectric"}
 
 
@@ -142,4 +143,5 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    with warnings.catch_warnings(action="ignore", category=ft.TraceWarning):  # Of coarse meshes.
+        main(sys.argv[1:])
