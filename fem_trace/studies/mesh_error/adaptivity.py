@@ -20,7 +20,8 @@ from fem_trace.runtime.job import Job
 from fem_trace.spaces.transfer import degree_of
 from fem_trace.studies.mesh_error.limit import Status
 from fem_trace.studies.mesh_error.marking import bisections, error_shares, is_local
-from fem_trace.studies.mesh_error.sequence import LEAST_LEVELS, LevelSequence, Outcome
+from fem_trace.studies.mesh_error.quantities import LEAST_LEVELS
+from fem_trace.studies.mesh_error.sequence import LevelSequence, Outcome
 
 MAX_DEGREE = 8  # Or three more than the user's.
 MAX_MESHES = 30
@@ -44,8 +45,8 @@ class Adaptation:
         self._values: list[list[complex]] = []  # Each entry's last value on each of those meshes.
         self._best: Outcome | None = None
         self._has_diverged = False
-        # Such a value grows from zero until the mesh reaches its energy, and that is no divergence.
-        self._seeks_energy = bool(levels.beyond_reach)
+        # A filter's trace grows from zero until a mesh resolves its energy, which is no divergence.
+        self._started_below_energy = bool(levels.beyond_reach)
 
     def run(self) -> tuple[Outcome, list[dict[str, Any]]]:
         """Return the most accurate outcome, and the records of all levels that gave an interval."""
@@ -76,7 +77,7 @@ class Adaptation:
         levels = self._levels
         # It takes one step less if the degrees on the present mesh show divergence too.
         count = _DIVERGING_STEPS - (levels.status == Status.DIVERGES and self._has_enough_levels)
-        if self._meshes < count or self._seeks_energy:
+        if self._meshes < count or self._started_below_energy:
             return []
         steps = np.diff([*self._values[-count:], self._last_values()], axis=0)
         overlaps = (steps[1:] * steps[:-1].conj()).real
@@ -130,10 +131,10 @@ class Adaptation:
                 "the given cells are too large to follow the curved geometry more closely, which "
                 "read_mesh(..., refine=1) would mend"
             )
-        if levels.is_ruled_by_slivers(worst):
+        if levels.jump_error_dominates(worst):
             return None
         is_noise = (np.abs(entry.differences[-2:]) <= 2 * entry.noise[-2:]).all()
-        if is_noise or _NOISE_SHARE * tolerance < entry.last.error > abs(entry.differences[-1]):
+        if is_noise or entry.last.error > max(_NOISE_SHARE * tolerance, abs(entry.differences[-1])):
             return "the error of the sampling or of the solves hides that of the mesh"
         return None
 
@@ -142,7 +143,7 @@ class Adaptation:
         levels = self._levels
         top = levels.next_step - 1
         worst = int(levels.excesses.argmax())
-        if levels.is_ruled_by_slivers(worst) and levels.may_refine and not levels.meets_tolerance:
+        if levels.jump_error_dominates(worst) and levels.may_refine and not levels.meets_tolerance:
             return self._refine_marked(
                 error_shares(levels, self._job), 0, "the error is from a jump"
             )
@@ -176,6 +177,8 @@ class Adaptation:
         levels, last_step = self._levels, self._top_step
         if levels.halves_cells or not levels.is_finite:
             last_step = self._enough_levels - 1
+        if levels.next_step > last_step and levels.halves_cells:
+            return "the element has no higher degree"
         if levels.next_step > last_step:
             return f"the degree is at its limit of {levels.records[-1]['degree']}"
         return levels.try_to_extend()
@@ -199,7 +202,7 @@ class Adaptation:
         self._records += self._levels.records
         values = [*self._values, self._last_values()]
         state = {"first": first, "values": values, "records": self._records}
-        state["cost"] = self._quantity.products, self._quantity.solves
+        state["cost"] = self._quantity.cost
         # The levels on the user's mesh stay in the checkpoint, as they identify the problem.
         self._job.part(f"mesh {self._meshes}").save(
             {"counts": counts, "next": json_to_array(encode(state))}, final=self._meshes > 0
@@ -214,7 +217,7 @@ class Adaptation:
             state = decode(json_from_array(stored["next"]), {})
             self._levels = self._on_next_mesh(stored["counts"], state["first"])
             self._records, self._values = state["records"], state["values"]
-            self._quantity.products, self._quantity.solves = state["cost"]
+            self._quantity.cost = state["cost"]
         if self._meshes:
             self._levels.start()
             self._keep_if_best()

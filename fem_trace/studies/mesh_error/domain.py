@@ -47,11 +47,11 @@ class Domain:
         The spaces of fields that the operator passes through.
     V : FunctionSpace
         The largest of them.
-    from_script : bool
+    from_geo_file : bool
         Whether the domain is the geometry of a .geo file, and not the mesh itself.
     """
 
-    def __init__(self, F: Operator, follow_script: bool = True) -> None:
+    def __init__(self, F: Operator, follow_geo_file: bool = True) -> None:
         with resolution_checks(False):
             links = list(plan_of(F).leaves())
         problems = [link.origin.problem for link in links if isinstance(link, Rational)]
@@ -65,15 +65,15 @@ class Domain:
             )
         self.V = max(self.spaces, key=lambda V: V.dim())
         self.mesh = mesh_of(self.V)
-        true = true_coordinates(self.mesh) if follow_script else None
-        self.from_script = true is not None
+        true = true_coordinates(self.mesh) if follow_geo_file else None
+        self.from_geo_file = true is not None
         is_better = true is not None and _distance(true, self.mesh.coordinates) > _SAME_SHAPE
         self._true = true if is_better else None
 
     @property
     def name(self) -> str:
         """The domain in the words of a printed result."""
-        return "the geometry of the .geo file" if self.from_script else "the mesh's own shape"
+        return "the geometry of the .geo file" if self.from_geo_file else "the mesh's own shape"
 
     @property
     def has_lower_degree(self) -> bool:
@@ -136,12 +136,12 @@ class Domain:
     def transfer(self, added: int, refinement: Refinement | None = None) -> Transfer:
         """Return the transfer to `added` more degrees, on a refined mesh or on the given cells."""
         mesh, coordinates = self.mesh, self.mesh.coordinates
-        follows_script = self._true is not None and (added > 0 or refinement is not None)
-        if follows_script:
+        follows_geo_file = self._true is not None and (added > 0 or refinement is not None)
+        if follows_geo_file:
             coordinates = self._true
         if refinement:
             coordinates = refinement.copy(coordinates)
-        if follows_script:
+        if follows_geo_file:
             order = max(degree_of(mesh.coordinates.function_space()), 2) + max(added, 0)
             coordinates = _of_order(coordinates, order)
         if coordinates is not mesh.coordinates:

@@ -23,7 +23,7 @@ _LEAST_BENDS = 6  # Fewer such angles may be a polygon that is meant.
 def warn_if_faceted(domain: Domain) -> None:
     """Warn if a boundary, an interface or a surface mesh has many small bends. Collective."""
     mesh = domain.mesh
-    if domain.from_script or mesh.extruded or mesh.geometric_dimension == 1:
+    if domain.from_geo_file or mesh.extruded or mesh.geometric_dimension == 1:
         return
     if degree_of(mesh.coordinates.function_space()) > 1:
         return

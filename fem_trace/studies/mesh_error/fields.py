@@ -152,7 +152,7 @@ class Gradients(_Fields):
         self._controls, self._parameters = controls, list(map(parameters_of, controls))
         fields = [(p, p.space) for parts in self._parameters for p in parts if p.space is not None]
         self.needs_given_cells = bool(fields)
-        self.follows_script = not any(part.moves(space.mesh()) for part, space in fields)
+        self.follows_geo_file = not any(part.moves(space.mesh()) for part, space in fields)
 
     def add(self, level: Level, job: Job) -> None:
         part = job.part(f"level {len(self.on_levels)}")

@@ -24,8 +24,8 @@ from fem_trace.spaces.scalar_type import InternalConstant
 from fem_trace.spaces.transfer import Transfer
 
 # A condition is sampled at the nodes of this degree, which are moved towards their cell's centre by
-# each of some shares of the way. A sliver that the share s still sees fills less than 10 s of its
-# cell, or else it is so thick that the quadrature sees it.
+# each of some shares of the way. If s is the greatest share at which a cell is still cut, its sliver
+# fills less than 10 s of it. A sliver thicker than a tenth is seen by the quadrature.
 _SAMPLE_DEGREE = 3
 _INSETS = 10.0 ** np.arange(-7, -1)
 _ON_FACETS = (classes.GeometricFacetQuantity, classes.Restricted)
@@ -75,7 +75,9 @@ class CutCells:
         functions = sorted(extract_type(indicator, fd.Function), key=fd.Function.count)
         for field in (fd.SpatialCoordinate(self._mesh), *functions):
             centre = fd.Function(self._space(0, field.ufl_shape)).interpolate(field)
-            moved[field] = fd.real(field + inset * (centre - field))
+            moved[field] = field + inset * (centre - field)
+            if not isinstance(field, fd.Function):  # UFL compares x only if it knows x to be real.
+                moved[field] = fd.real(moved[field])
         values = fd.Function(self._space(_SAMPLE_DEGREE))
         nodes = cell_nodes(values.function_space())[:, : len(self.slivers)]
         samples = []

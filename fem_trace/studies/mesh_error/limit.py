@@ -77,20 +77,21 @@ def limit_of(
     last = 0.0 if sizes[-1] <= 2 * noise[-1] else sizes[-1]  # Zero if it is lost in the noise.
     is_large = max(last, _EARLIER_SHARE * sizes[-2]) > _SMALL_CHANGE * size
     if orders and orders[-1] < _SLOWEST_ORDER:
-        # Among small differences, one low order may be chance. It takes two to show divergence.
-        if is_large or len(differences) == 2 or max([math.inf, *orders][-2:]) < _SLOWEST_ORDER:
+        # Among small differences one low order may be chance, unless it is all that is known.
+        is_repeated = len(orders) > 1 and orders[-2] < _SLOWEST_ORDER
+        if is_large or is_repeated or len(differences) == 2:
             return Limit(0.0, math.inf, Status.DIVERGES)
         orders = []
     is_confirmed = len(orders) > 1 and _agree(orders[-2:], _CONFIRMING_DRIFT)
-    if is_large and _drifts_on(n, differences, orders, at_points):
+    if is_large and _shrinks_too_slowly(n, differences, orders, at_points):
         return Limit(0.0, math.inf, Status.DIVERGES)
 
-    correction = differences[-1] * _rest(n, orders[-1]) if orders else 0.0
+    correction = differences[-1] * _tail_factor(n, orders[-1]) if orders else 0.0
     slow_order = min(_SLOW_ORDER, orders[-1] / 2) if orders else _SLOW_ORDER
-    error = max(sizes[-1] * _rest(n, slow_order), _EARLIER_SHARE * sizes[-2])
+    error = max(sizes[-1] * _tail_factor(n, slow_order), _EARLIER_SHARE * sizes[-2])
     if at_points:  # The last few differences count as one step.
         for count in range(2, min(len(sizes), _POOLED) + 1):
-            error = max(error, sizes[-count:].sum() * _rest(n[[-count - 1, -1]], _SLOW_ORDER))
+            error = max(error, sizes[-count:].sum() * _tail_factor(n[[-count - 1, -1]], _SLOW_ORDER))
     is_regular = bool(orders) or last <= sizes[-2] / 2
     if not is_regular:  # As when a coefficient jumps between the points of a quadrature.
         error = max(error, sizes[-3:].max())
@@ -124,7 +125,7 @@ def _order(n: Array, differences: Array) -> float:
     return observed_order(list(1 / n[-3:]), abs(differences[-1] / differences[-2]))
 
 
-def _rest(n: Array, order: float) -> float:
+def _tail_factor(n: Array, order: float) -> float:
     """Return the sum of all later differences of a power law, as a multiple of the last one."""
     return 1 / math.expm1(order * math.log(n[-1] / n[-2]))
 
@@ -134,7 +135,7 @@ def _agree(orders: list[float], drift: float) -> bool:
     return min(orders) >= max(_SLOWEST_ORDER, (1 - drift) * max(orders))
 
 
-def _drifts_on(n: Array, differences: Array, orders: list[float], at_points: bool) -> bool:
+def _shrinks_too_slowly(n: Array, differences: Array, orders: list[float], at_points: bool) -> bool:
     """Tell whether differences that keep their direction but scatter shrink too slowly overall.
 
     The variance at a point, for example, moves by a share of each step that depends on where the

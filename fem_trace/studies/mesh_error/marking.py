@@ -38,7 +38,7 @@ def error_shares(levels: LevelSequence, job: Job) -> Array | None:
         index = part[excesses[part].argmax()]
         if excesses[index] > 1:
             levels.quantity.select(index)
-            if levels.is_ruled_by_slivers(index):
+            if levels.jump_error_dominates(index):
                 own = levels.cut_cells.slivers * CellBoxes(mesh).volumes[: mesh.cell_set.size]
             else:
                 own = indicators(levels.last.operator, mesh, job.alone())

@@ -35,6 +35,7 @@ from fem_trace.studies.mesh_error.spectral_reach import looks_beyond
 # The bound on the mesh's error magnifies the noise of a difference about n times, at the degree n.
 # So each level gets the user's tolerance divided by this.
 LEVEL_TIGHTENING = 8
+LEAST_LEVELS = 3  # Two differences are the fewest that show whether they shrink.
 
 
 class Level(NamedTuple):
@@ -98,25 +99,34 @@ class Quantity:
     ----------
     kind : str
         The name of the run in a checkpoint and on the progress bar.
-    products, solves : int
+    products, solves, factorizations : int
         The cost of all levels so far, on all meshes.
     needs_given_cells : bool
         Whether the result is tied to the cells of the user's mesh, so that none may be split.
     needs_common_cells : bool
         Whether the levels that are compared must have the same cells.
-    follows_script : bool
+    follows_geo_file : bool
         Whether the cells may be curved further, to follow the geometry of a .geo file.
     """
 
     kind: str
     needs_given_cells = needs_common_cells = False
-    follows_script = True
+    follows_geo_file = True
 
     def __init__(self, F: Operator, request: Request) -> None:
         self.F, self.request = F, request
         self._level_request = request.tightened(LEVEL_TIGHTENING)
-        self.products = self.solves = 0
+        self.products = self.solves = self.factorizations = 0
         self.on_levels: list[Any] = []  # The results on the levels of the present mesh.
+
+    @property
+    def cost(self) -> Sequence[int]:
+        """The products, the solves and the factorizations."""
+        return self.products, self.solves, self.factorizations
+
+    @cost.setter
+    def cost(self, counts: Sequence[int]) -> None:
+        self.products, self.solves, self.factorizations = counts
 
     def start(self, job: Job) -> None:
         """Forget all levels, before those of a new mesh are added."""
@@ -163,12 +173,12 @@ class Quantity:
     def select(self, index: int) -> None:
         """Give any parameter of the operator the value that belongs to an entry."""
 
-    def beyond_reach(self, level: Level, limits: Array, count: int) -> list[int]:
-        """List which of `count` entries look at energies above the resolved `limits`."""
+    def beyond_reach(self, level: Level, max_energies: Array, count: int) -> list[int]:
+        """List which of `count` entries look at energies above those that are resolved."""
         found = []
-        for index in range(count if np.isfinite(limits).any() else 0):
+        for index in range(count if np.isfinite(max_energies).any() else 0):
             self.select(index)
-            if looks_beyond(level.operator, limits):
+            if looks_beyond(level.operator, max_energies):
                 found.append(index)
         return found
 
@@ -178,7 +188,7 @@ class Quantity:
         other.start(job)
         for level in pair:
             other.add(level, job)
-        self.products, self.solves = other.products, other.solves
+        self.cost = other.cost
         return np.array([abs(entry.differences[0]) for entry in other.entries()])
 
     def warn_of_faults(self, level: Level) -> None:
@@ -197,7 +207,7 @@ class Trace(Quantity):
     kind = "trace of the PDE"
 
     def start(self, job: Job) -> None:
-        self._traces = AccurateTraces(self._level_request, job, 3)
+        self._traces = AccurateTraces(self._level_request, job, LEAST_LEVELS)
         self.on_levels = self._traces.estimates
 
     def add(self, level: Level, job: Job) -> None:
@@ -225,8 +235,6 @@ class Trace(Quantity):
 class _Series(Quantity):
     """A `Sweep` or a `DensityOfStates`, which has an entry for each value of its parameter."""
 
-    _factorizations = 0
-
     def _on_mesh(self, F: Operator, job: Job) -> Any:
         raise NotImplementedError
 
@@ -234,7 +242,7 @@ class _Series(Quantity):
         found = self._on_mesh(level.operator, job.part(f"level {len(self.on_levels)}"))
         self.on_levels.append(found)
         self.solves += found.solves
-        self._factorizations += found.factorizations
+        self.factorizations += found.factorizations
 
     def entries(self) -> list[Entry]:
         size = max(np.abs(self.on_levels[-1].values).max(), self.request.options.atol or 0)
@@ -247,7 +255,7 @@ class _Series(Quantity):
         return replace(found, estimates=estimates, settings=self.request.settings)
 
     def result(self, estimates: list[Estimate], resolutions: Sequence[float]) -> Any:
-        cost = {"solves": self.solves, "factorizations": self._factorizations}
+        cost = {"solves": self.solves, "factorizations": self.factorizations}
         return replace(self.on_levels[-1], estimates=estimates, **cost)
 
 
@@ -294,8 +302,8 @@ class Densities(_Series):
     def select(self, index: int) -> None:
         self._density.energy.assign(self._density.energies[index])
 
-    def beyond_reach(self, level: Level, limits: Array, count: int) -> list[int]:
-        return np.flatnonzero(self._density.energies > limits[0]).tolist()
+    def beyond_reach(self, level: Level, max_energies: Array, count: int) -> list[int]:
+        return np.flatnonzero(self._density.energies > max_energies[0]).tolist()
 
     def warn_of_faults(self, level: Level) -> None:
         self._check(level.transfer)

@@ -68,7 +68,7 @@ def for_pde(quantity: Quantity, options: MeshOptions, job_options: Sequence[Any]
     """Return a quantity's result for the PDE, and warn of its faults. The call is collective."""
     with start_job(quantity.F.V.comm, quantity.kind, *job_options) as job:
         quantity.select(0)
-        domain = Domain(quantity.F, quantity.follows_script)
+        domain = Domain(quantity.F, quantity.follows_geo_file)
         with resolution_checks(False):
             levels = _first_levels(quantity, domain, options, job.part("mesh 0"))
             discrete = quantity.discrete(-levels.first)
@@ -174,6 +174,11 @@ def _warn_of_interval(quantity: Quantity, outcome: Outcome, options: MeshOptions
             f", of which {estimate.mesh_error:.2g} is the mesh's error, and the tolerance is "
             f"{quantity.tolerances(outcome.estimates)[outcome.worst]:.2g}.{stopped} "
             f"{remedy} the tolerance."
+        )
+    elif estimate.converged and outcome.obstacle and outcome.status == Status.PROVISIONAL:
+        warn(
+            f"{subject} has an interval that one more level should have confirmed.{stopped} The "
+            "interval may be too narrow, or the trace may not exist."
         )
     else:
         warn_of(estimate, quantity.request.options, subject)

@@ -18,10 +18,9 @@ from fem_trace.spaces.transfer import degree_of, refuse_transfer
 from fem_trace.studies.mesh_error.domain import Domain
 from fem_trace.studies.mesh_error.jumps import CutCells
 from fem_trace.studies.mesh_error.limit import Limit, Status
-from fem_trace.studies.mesh_error.quantities import Level, Quantity, widened
+from fem_trace.studies.mesh_error.quantities import LEAST_LEVELS, Level, Quantity, widened
 from fem_trace.studies.mesh_error.spectral_reach import reaches, unbounded
 
-LEAST_LEVELS = 3  # Two differences are the fewest that show whether they shrink.
 
 
 class LevelSequence:
@@ -173,13 +172,13 @@ class LevelSequence:
         sizes = np.array([abs(estimate.value) for estimate in estimates])
         unseen = self.domain.geometric_error * sizes + self.sliver_errors
         self.estimates = list(map(widened, estimates, unseen))
-        limits = unbounded(*self._reaches[-2:])
-        self.beyond_reach = self.quantity.beyond_reach(self.last, limits, len(estimates))
+        max_energies = unbounded(*self._reaches[-2:])
+        self.beyond_reach = self.quantity.beyond_reach(self.last, max_energies, len(estimates))
         for index in self.beyond_reach:
             self.mark_infinite(index, Status.TOO_COARSE)
         self.records.append(self._record())
 
-    def is_ruled_by_slivers(self, index: int) -> bool:
+    def jump_error_dominates(self, index: int) -> bool:
         """Tell whether jumps inside cells give much of an entry's error, as no degree can mend."""
         return self.cut_cells.exist and 4 * self.sliver_errors[index] > self.limits[index].error
 
