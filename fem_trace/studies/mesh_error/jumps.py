@@ -24,8 +24,8 @@ from fem_trace.spaces.scalar_type import InternalConstant
 from fem_trace.spaces.transfer import Transfer
 
 # A condition is sampled at the nodes of this degree, which are moved towards their cell's centre by
-# each of some shares of the way. If s is the greatest share at which a cell is still cut, its sliver
-# fills less than 10 s of it. A sliver thicker than a tenth is seen by the quadrature.
+# each of some shares of the way. If s is the greatest share at which a cell is still cut, its
+# sliver fills less than 10 s of it. A sliver thicker than a tenth is seen by the quadrature.
 _SAMPLE_DEGREE = 3
 _INSETS = 10.0 ** np.arange(-7, -1)
 _ON_FACETS = (classes.GeometricFacetQuantity, classes.Restricted)

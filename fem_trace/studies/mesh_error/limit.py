@@ -91,7 +91,9 @@ def limit_of(
     error = max(sizes[-1] * _tail_factor(n, slow_order), _EARLIER_SHARE * sizes[-2])
     if at_points:  # The last few differences count as one step.
         for count in range(2, min(len(sizes), _POOLED) + 1):
-            error = max(error, sizes[-count:].sum() * _tail_factor(n[[-count - 1, -1]], _SLOW_ORDER))
+            error = max(
+                error, sizes[-count:].sum() * _tail_factor(n[[-count - 1, -1]], _SLOW_ORDER)
+            )
     is_regular = bool(orders) or last <= sizes[-2] / 2
     if not is_regular:  # As when a coefficient jumps between the points of a quadrature.
         error = max(error, sizes[-3:].max())

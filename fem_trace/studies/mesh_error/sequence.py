@@ -22,7 +22,6 @@ from fem_trace.studies.mesh_error.quantities import LEAST_LEVELS, Level, Quantit
 from fem_trace.studies.mesh_error.spectral_reach import reaches, unbounded
 
 
-
 class LevelSequence:
     """A quantity on successive levels of one mesh. All methods are collective.
 
