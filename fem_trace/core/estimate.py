@@ -6,7 +6,7 @@ import cmath
 import math
 import operator
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from numbers import Complex
@@ -33,6 +33,7 @@ _CSV_COLUMNS = [
 ]
 # This number stands for infinitely many degrees of freedom, where Student's distribution is normal.
 _MAX_DOF = 1e9
+_CIRCLE = 360  # A function of a complex estimate is bounded at this many points around it.
 
 
 def quantile(confidence: float, dof: float) -> float:
@@ -55,8 +56,9 @@ def combine_errors(errors: Iterable[tuple[float, float]]) -> tuple[float, float]
 class Estimate(MeshResult):
     """A trace, its error and its cost.
 
-    Estimates and numbers combine by ``+``, ``-``, ``*`` and ``/``. Errors add linearly, so the
-    interval is valid for correlated operands too. ``f"{estimate:.3e}"`` gives value ± error.
+    Estimates and numbers combine by ``+``, ``-``, ``*``, ``/`` and ``**``. Errors add linearly, so
+    the interval is valid for correlated operands too. An estimate also takes ``abs``, and NumPy's
+    ``sqrt``, ``exp``, ``log``, ``log1p`` and ``log10``. ``f"{estimate:.3e}"`` gives value ± error.
 
     Attributes
     ----------
@@ -181,6 +183,39 @@ class Estimate(MeshResult):
     def __neg__(self) -> Estimate:
         return self * -1
 
+    def __abs__(self) -> Estimate:
+        return _mapped(self, abs, "absolute value")
+
+    def __pow__(self, other: Estimate | complex) -> Estimate:
+        if isinstance(other, Estimate):
+            return (other * self.log()).exp()
+        if not isinstance(other, Complex):
+            return NotImplemented
+        power = _as_estimate(other, self.confidence).value
+        return _mapped(self, lambda x: x**power, f"power {power:g}")
+
+    def __rpow__(self, other: complex) -> Estimate:
+        if not isinstance(other, Complex):
+            return NotImplemented
+        base = _as_estimate(other, self.confidence).value
+        return _mapped(self, lambda x: base**x, f"exponential to the base {base:g}")
+
+    # NumPy applies one of its functions to an object by calling the method of the same name.
+    def sqrt(self) -> Estimate:
+        return _mapped(self, np.sqrt, "square root")
+
+    def exp(self) -> Estimate:
+        return _mapped(self, np.exp, "exponential")
+
+    def log(self) -> Estimate:
+        return _mapped(self, np.log, "logarithm")
+
+    def log1p(self) -> Estimate:
+        return (1 + self).log()
+
+    def log10(self) -> Estimate:
+        return self.log() / math.log(10)
+
     def __format__(self, spec: str) -> str:
         if not spec:
             return str(self)
@@ -303,6 +338,42 @@ def _affine_image(estimate: Estimate, value: complex, slope: complex) -> Estimat
         discrete=None,
         operator=None,
     )
+
+
+def _mapped(estimate: Estimate, function: Callable[[Any], Any], name: str) -> Estimate:
+    """Apply a function that is monotonic on each side of zero, or analytic away from it.
+
+    The result's interval holds the image of the estimate's. A real interval may reach below zero
+    where the function is undefined, as a root is, and that part of it is then left out.
+    """
+    centre, radius = _plain(estimate.value), _radius(estimate)
+    offsets = np.exp(2j * np.pi * np.arange(_CIRCLE) / _CIRCLE)
+    if not isinstance(centre, complex):
+        offsets = np.array([-1.0, 1.0])
+    with np.errstate(all="ignore"):
+        points = np.r_[centre, centre + radius * offsets, [0.0] * (abs(centre) <= radius)]
+        value, *images = function(points)
+        error = np.fmax.reduce(np.abs(np.array(images) - value), initial=0)
+    error = math.inf if radius == math.inf else error + _times(4 * math.ulp(abs(value)), radius > 0)
+    if not (np.isfinite(value) and (error < math.inf or radius == math.inf)):
+        raise InputError(
+            f"The {name} of {format_with_error(centre, estimate.error)} is not finite and real "
+            "throughout that interval. Check its sign, or estimate it to a tighter tolerance."
+        )
+    # Only arithmetic on the value itself is recorded by firedrake.adjoint.
+    value = _plain(value) if type(estimate.value) is type(centre) else function(estimate.value)
+    result = replace(
+        _affine_image(estimate, value, 0),
+        stderr=float(error) / quantile(estimate.confidence, estimate.dof),
+        bias=0.0,
+    )
+    if estimate.mesh_error:
+        share = estimate.mesh_error / radius if radius < math.inf else 1.0
+        result = replace(result, mesh_error=share * float(error))
+    if estimate.discrete is not None:
+        with suppress(InputError):  # The function may be undefined on the given mesh alone.
+            return replace(result, discrete=_mapped(estimate.discrete, function, name))
+    return result
 
 
 def _times(gain: float, error: float) -> float:

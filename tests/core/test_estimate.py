@@ -93,3 +93,46 @@ def test_format_specifications_keep_the_error():
     assert f"{estimate:+8.3f}" == "  +0.004 ± 1e-06"
     assert str(Estimate(1 / 3, 1e-13)).startswith("0.33333333333333 ± 2e-13")
     assert str(Estimate(0.0, 1e-9)).startswith("0 ± 2e-09")
+
+
+FUNCTIONS = [np.sqrt, np.log, np.log1p, np.log10, np.exp, abs, np.abs, np.square]
+FUNCTIONS += [lambda x: x**2, lambda x: x**-1.5, lambda x: 2**x, lambda x: x**x]
+
+
+@given(
+    st.sampled_from(FUNCTIONS),
+    st.floats(1e-3, 30),
+    st.floats(1e-9, 0.2),
+    st.floats(-1, 1, allow_subnormal=False),
+    st.sampled_from([3, math.inf]),
+)
+def test_a_function_s_interval_holds_the_image_of_the_interval(f, value, share, place, dof):
+    estimate = Estimate(value, share * min(value, 1), bias=share * value / 10, dof=dof)
+    low, high = f(estimate).interval()
+    assert f(estimate).value == pytest.approx(f(value), rel=1e-12)
+    slack = 1e-13 * abs(f(value))
+    assert low - slack <= f(value + place * estimate.error) <= high + slack
+
+
+@given(
+    st.sampled_from(FUNCTIONS[:-1]),
+    st.floats(-3, 3, allow_subnormal=False),
+    st.floats(0, 7, allow_subnormal=False),
+)
+def test_functions_of_a_complex_estimate(f, angle, place):
+    estimate = Estimate(2 * np.exp(1j * angle).item(), 0.05)
+    truth = f(estimate.value + estimate.error * np.exp(1j * place))
+    assert abs(truth - f(estimate).value) <= 1.001 * f(estimate).error
+
+
+def test_functions_near_zero_and_of_the_pde_s_value():
+    doubtful = Estimate(0.01, 0.1, converged=False)
+    assert np.sqrt(doubtful).interval()[0] <= 0 and not np.sqrt(doubtful).converged
+    assert abs(doubtful).interval()[0] <= 0 and (doubtful**2).interval()[0] <= 0
+    for function in (np.log, lambda x: x**-1, lambda x: np.sqrt(-x)):
+        with pytest.raises(TraceError, match="not finite and real"):
+            function(doubtful)
+    for_pde = Estimate(4.0, 0.1, mesh_error=0.1, discrete=Estimate(9.0, 0.0))
+    assert np.sqrt(for_pde).discrete.value == 3
+    assert np.sqrt(for_pde).mesh_error == pytest.approx(0.025, rel=0.02)
+    assert np.exp(dataclasses.replace(for_pde, stderr=math.inf)).error == math.inf
