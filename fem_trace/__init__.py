@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fem_trace.meshes.reading import read_mesh
     from fem_trace.meshes.tags import mesh_tags
     from fem_trace.operators.base import Operator
+    from fem_trace.operators.hessian import HessianOperator
     from fem_trace.operators.resolvents import (
         OperatorFunction,
         Resolvent,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
         SpectralFilter,
     )
     from fem_trace.operators.sparse import FormOperator, Multiplication, PointEvaluation
+    from fem_trace.operators.stack import stack
     from fem_trace.operators.user_code import CallableOperator, IntegralOperator
     from fem_trace.physics.pml.layers import PML
     from fem_trace.physics.schrodinger import density_of_states
@@ -48,6 +50,7 @@ _MODULES = {
     "DensityOfStates": "analysis.density.result",
     "Estimate": "core.estimate",
     "FormOperator": "operators.sparse",
+    "HessianOperator": "operators.hessian",
     "IntegralOperator": "operators.user_code",
     "Matern": "probes.matern",
     "Multiplication": "operators.sparse",
@@ -80,6 +83,7 @@ _MODULES = {
     "save": "results",
     "smoothed_indicator": "physics.waves.indicator",
     "spectrum": "analysis.spectrum.spectrum",
+    "stack": "operators.stack",
     "sweep": "studies.interface",
     "trace": "studies.interface",
 }

@@ -21,8 +21,10 @@ from fem_trace.adjoint.tangents import tangent
 from fem_trace.core.errors import InputError, TraceError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import resolution_checks
+from fem_trace.numerics.scalar_function import ScalarFunction, fine_grid
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.fields import Fields
+from fem_trace.plans.functions.link import FunctionLink
 from fem_trace.plans.links import Callback, Integral, Link, Matrix, Weighting
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Plan
@@ -59,6 +61,11 @@ def require_differentiable(plan: Plan, parameters: Sequence[Parameter]) -> None:
                 "A derivative goes back through the operator, and this CallableOperator has no "
                 "adjoint. Pass adjoint=, or hermitian=True if it is its own."
             )
+        if any(p.data.dat is d for p in parameters for item in link.frozen_data for d in item.dat):
+            raise InputError(
+                "The control is on the tape of a HessianOperator, whose derivative would be a "
+                "third derivative of the functional. Write the linearized model with forms."
+            )
         meshes = [mesh_of(link.domain), mesh_of(link.codomain)]
         at_points = isinstance(link, Matrix) and not link.matrix.form
         has_no_form = at_points or isinstance(link, Callback | Integral)
@@ -69,10 +76,11 @@ def require_differentiable(plan: Plan, parameters: Sequence[Parameter]) -> None:
             )
         if link.opaque and _code_reads(link, parameters):
             kind = {Callback: "a CallableOperator", Integral: "an IntegralOperator's kernel"}
+            code = kind.get(type(link), "the f of an OperatorFunction or of function=")
             raise InputError(
-                f"The control is used inside {kind.get(type(link), 'the f of an OperatorFunction')}"
-                ", and Python code has no derivative in UFL. Move it into a form, a weight or a "
-                "factor. For example, write exp(−tL) as OperatorFunction(-t * a, np.exp)."
+                f"The control is used inside {code}, and Python code has no derivative in UFL. "
+                "Move it into a form, a weight or a factor. For example, write exp(−tL) as "
+                "OperatorFunction(-t * a, np.exp)."
             )
 
 
@@ -82,6 +90,10 @@ def _code_reads(link: Link, parameters: Sequence[Parameter]) -> bool:
     block = _random(owned_unknowns(link.domain), comm.rank, 1).real
 
     def image() -> Array:
+        if isinstance(link, FunctionLink):
+            points = fine_grid()
+            values = ScalarFunction(link.code[0], "f").values_or_nan(np.r_[points, -points])
+            return np.arcsinh(np.nan_to_num(values, posinf=0, neginf=0)).reshape(-1, 1)
         if isinstance(link, Approximant):
             return np.nan_to_num(link.origin.f.values_or_nan(link.interval.scan())).reshape(-1, 1)
         return link.apply(Fields.of(link.domain, block), Pass()).terms[0][1]

@@ -24,6 +24,7 @@ from fem_trace.adjoint.contraction import Contraction, SummedContraction
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array, gram
 from fem_trace.plans.fields import Fields
+from fem_trace.plans.functions.link import FrozenFunctionLink, FunctionLink
 from fem_trace.plans.links import Link, Matrix, Weighting
 from fem_trace.plans.passes import Pass
 from fem_trace.plans.plan import Chain, Plan
@@ -53,7 +54,7 @@ class ReverseMode:
         self._terms, self._run = terms, run
 
     def differentiate(
-        self, plan: Plan, block: Array, is_load: bool, load: Array, factor: float = 1.0
+        self, plan: Plan, block: Array, is_load: bool, load: Array, factor: complex = 1.0
     ) -> tuple[Array, Array]:
         """Add the derivative of factor · loadᴴ · plan · block. The call is collective.
 
@@ -105,6 +106,8 @@ class ReverseMode:
             return self._weighting(link, fields)
         if isinstance(link, Rational):
             return self._rational(link, fields)
+        if isinstance(link, FunctionLink) and not isinstance(link, FrozenFunctionLink):
+            return self._function(link, fields)
         if link.sources and not isinstance(link, Matrix):
             raise NotImplementedError(f"{type(link).__name__} depends on data, but has no rule.")
         return self._product(link, fields)
@@ -158,6 +161,60 @@ class ReverseMode:
             return from_load(total, factor)
 
         return Fields.of(link.codomain, result), backward
+
+    def _function(self, link: FunctionLink, fields: Fields) -> tuple[Fields, Backward]:
+        """Apply f(shift + H) = f(shift) + wᴴ K w. The weights, K and the shift give terms."""
+        weighted, from_weighted = self._chain(link.right, fields)
+        load, from_load = self._load(weighted)
+        with link.using_kernel(self._run) as (kernel, tolerance):
+            image = kernel.apply(load, tolerance).result
+        from_image = self._chain(link.left, Fields.of(link.domain, image))[1]
+
+        def backward(cotangents: Cotangents, factor: complex) -> Cotangents:
+            dual = from_image(cotangents, factor)[ONE]
+            self._add_function_kernel(link, dual, load, factor)
+            self._add_shift(link, cotangents, fields, load, factor)
+            with link.H.using_kernel(self._run) as (kernel, tolerance):
+                of_load = kernel.apply(dual, tolerance).result
+            result = from_weighted(from_load(of_load, factor), factor)
+            if not (at_zero := np.conj(link.function.at_zero)):
+                return result
+            return {weight: part + at_zero * cotangents[weight] for weight, part in result.items()}
+
+        return link.joined(fields, link.function.at_zero, image), backward
+
+    def _add_function_kernel(
+        self, link: FunctionLink, dual: Array, load: Array, factor: complex
+    ) -> None:
+        """Add the derivative of factor · dualᴴ K load, in terms of those of H and of its mass."""
+        V, argument = link.domain, link.argument
+        mass = None if is_point_space(V) else self._mass_form(V, argument.weight)
+        mass_varies = mass is not None and self._terms.depends_on_parameters(mass)
+        # The loads of these terms never come again, so their solutions would only fill the cache.
+        outer, self._run = self._run, Pass(self._run.refinements)
+        with link.using_kernel(outer) as (kernel, tolerance):
+            terms = kernel.derivative_terms(dual, load, tolerance, mass_varies)
+            for of_mass, (number, left, right) in terms:
+                if of_mass:
+                    self._terms.add_form(mass, left, right, factor * number)
+                else:
+                    self.differentiate(argument.core, right, True, left, factor * number)
+        outer.solves += self._run.solves
+        self._run = outer
+
+    def _add_shift(
+        self, link: FunctionLink, left: Cotangents, fields: Fields, load: Array, factor: complex
+    ) -> None:
+        """Add factor · d(shift) · leftᴴ f′(shift + H) fields. `load` is that of w · fields."""
+        for chain in link.shifts:
+            for index, (scalar, _, conjugated) in enumerate(chain.factors):
+                if not self._terms.depends_on_parameters(scalar):
+                    continue
+                with link.using_kernel(self._run) as (kernel, tolerance):
+                    right = link.joined(fields, *kernel.derivative(load, tolerance))
+                slope = factor * _partial_derivative(chain, index)
+                for weight, block in right.terms:
+                    self._terms.add_scalar(scalar, left[weight], block, slope, conjugated)
 
     def _load(self, fields: Fields) -> tuple[Array, ArrayBackward]:
         """Compute the loads of some fields. The mass matrix of each weight gives a term."""

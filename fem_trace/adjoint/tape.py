@@ -62,17 +62,18 @@ class OperatorBlock(InputKeepingBlock):
     """A step whose dependencies are an operator's meshes and data, then the Functions `others`.
 
     A replay does not rebuild the operator. It writes the tape's values into the operator's own data
-    temporarily, so that its symbolic factorizations and compiled kernels are reused.
+    temporarily, so that its symbolic factorizations and compiled kernels are reused. `function` is
+    the f of tr f(F), if that is the step.
     """
 
-    def __init__(self, plan: Plan, *others: fd.Function) -> None:
+    def __init__(self, plan: Plan, *others: fd.Function, function: Callable | None = None) -> None:
         super().__init__()
         if any(isinstance(link, Callback) for link in plan.leaves()):
             remedy = (
                 "Write that part with forms, or differentiate only in data that it does not use."
             )
             warn_untaped("What a CallableOperator's function depends on", remedy)
-        self._data = _dependencies(plan)
+        self._data = _dependencies(plan, function)
         for item in (*self._data, *others):
             self.add_dependency(item.number if isinstance(item, TapedNumber) else item)
 
@@ -153,16 +154,16 @@ def _control_of(dependency: Any) -> Control:
     return getattr(dependency, "coordinates", dependency)
 
 
-def _dependencies(plan: Plan) -> list[Any]:
+def _dependencies(plan: Plan, function: Callable | None) -> list[Any]:
     """List the meshes and the data of a plan, leaving out data whose storage is already listed.
 
-    Any `AdjFloat` that a user's Python code refers to comes last.
+    Any `AdjFloat` that a user's Python code refers to comes last. That code includes the
+    `function` of a trace.
     """
     spaces = [V for link in plan.leaves() for V in (link.domain, link.codomain)]
     meshes = list({id(mesh_of(V)): mesh_of(V) for V in spaces if not is_point_space(V)}.values())
-    named = [
-        item for link in plan.leaves() for code in link.code for item in _named_in(code, set())
-    ]
+    functions = [function, *(code for link in plan.leaves() for code in link.code)]
+    named = [item for code in functions for item in _named_in(code, set())]
     numbers = [item for item in named if isinstance(item, AdjFloat)]
     controls = [item for item in named if isinstance(item, Control)]
     seen = {id(mesh.coordinates.dat) for mesh in meshes}

@@ -15,7 +15,6 @@ from fem_trace.plans.permutations import (
     in_mass_inner_product,
 )
 from fem_trace.plans.plan import Plan
-from fem_trace.plans.solve_links import Approximant
 
 
 def for_function(plan: Plan, options: Options) -> DiscreteOperator:
@@ -66,7 +65,7 @@ class LanczosOperator(BlockOperator):
     def __init__(self, discrete: DiscreteOperator) -> None:
         self._discrete, self.space, self.hermitian = discrete, discrete.space, True
         self.user_claimed = discrete.user_claimed
-        self.approximate = any(isinstance(link, Approximant) for link in discrete.plan.leaves())
+        self.approximate = any(link.approximate for link in discrete.plan.leaves())
 
     @property
     def positive(self) -> bool:  # type: ignore[override]

@@ -13,6 +13,7 @@ from typing import Any
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.exact.formulas import exact_formula
+from fem_trace.analysis.exact.log_determinant import log_determinant
 from fem_trace.analysis.hermitian import LanczosOperator, for_function
 from fem_trace.core.errors import InputError, InputTypeError, option, warn
 from fem_trace.core.estimate import Estimate
@@ -23,7 +24,7 @@ from fem_trace.estimators.options import Options, choose_method, has_own_sketch
 from fem_trace.estimators.policy import estimate_trace
 from fem_trace.numerics.lanczos.dense import FUNCTION_METHODS, estimate_function
 from fem_trace.numerics.scalar_function import OnArrays, VanishingFunction
-from fem_trace.operators.base import Operator, PlanSettings, plan_of
+from fem_trace.operators.base import TIGHTEST_SOLVE, Operator, PlanSettings, plan_of
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.outer_weights import vanishes
 from fem_trace.plans.permutations import ExactOnlyOperator, for_sampling
@@ -47,7 +48,7 @@ _OWN_OPTIONS = ("probes", "sketch", "function")
 MESH_OPTIONS = ("mesh_error", "adapt", "max_unknowns")
 _JOB_OPTIONS = ("seed", "ensemble", "checkpoint", "progress")
 # The tolerance of iterative solves is `_SOLVE_SHARE` times the trace's rtol, within two limits.
-_SOLVE_SHARE, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-4, 1e-12, 1e-6
+_SOLVE_SHARE, _LOOSEST_SOLVE = 1e-4, 1e-6
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Request:
     probes: Process | None = None
     sketch: Process | None = None
     function: OnArrays | None = None
+    derivative: OnArrays | None = None  # That of `function`, if the user gave it to `gradient`.
     shared_choices: set[str] | None = None  # Set by a refinement study. See `PlanSettings`.
 
     def __post_init__(self) -> None:
@@ -81,13 +83,12 @@ class Request:
     def parse(keywords: dict[str, Any], function: bool = False) -> tuple[Request, list[Any]]:
         """Split the keywords of `trace` into a request and the last arguments of `start_job`.
 
-        The keyword ``function=`` is refused unless `function` is true. Allow it only in an analysis
-        that calls `discretize` and `estimate`, since those two methods implement it.
+        The keyword ``function=`` is refused unless `function` is true. The methods `discretize`
+        and `estimate` implement it.
         """
         if not function and keywords.get("function") is not None:
             raise InputError(
-                "This analysis takes no function=. For tr f(F), use trace or convergence_study. "
-                "For f(L) of a form, pass OperatorFunction(a, f) as the operator."
+                "This analysis takes no function=. Pass OperatorFunction(F, f) as the operator."
             )
         for name in filter(keywords.get, MESH_OPTIONS):  # Where they apply, they were taken out.
             raise InputError(
@@ -149,13 +150,11 @@ class Request:
         if self.options.rtol:
             # Products in a checkpoint must also serve a later call with a tighter tolerance.
             loosest = DEFAULT_TOLERANCE if job.saves else _LOOSEST_SOLVE
-            tolerance = min(max(_SOLVE_SHARE * self.options.rtol, _TIGHTEST_SOLVE), loosest)
+            tolerance = min(max(_SOLVE_SHARE * self.options.rtol, TIGHTEST_SOLVE), loosest)
+        settings = PlanSettings(tolerance, self.shared_choices, self.options.method == "exact")
         if self.function is not None:
-            # Solve 1000 times more accurately: the solves' error is relative to the largest
-            # eigenvalue, and f may give as much weight to the small ones.
-            settings = PlanSettings(max(1e-3 * tolerance, _TIGHTEST_SOLVE), self.shared_choices)
-            return for_function(plan_of(F, settings), self.options)
-        plan = plan_of(F, PlanSettings(tolerance, self.shared_choices))
+            return for_function(plan_of(F, settings.for_function()), self.options)
+        plan = plan_of(F, settings)
         white = not self.smooth and self.sketch in (None, WhiteNoise())
         return for_sampling(plan) if permute and white else DiscreteOperator(plan)
 
@@ -226,7 +225,8 @@ class Request:
         if not isinstance(discrete, ExactOnlyOperator):
             probes = self.samplers(Estimator, discrete, job)[1]
         shared = SharedOperator(LanczosOperator(discrete), job.comms)
-        estimate = estimate_function(f, shared, probes, self.options, job)
+        formula = log_determinant(f, discrete, self.options, job)
+        estimate = estimate_function(f, shared, probes, self.options, job, formula)
         if not (
             estimate.value
             or estimate.stderr

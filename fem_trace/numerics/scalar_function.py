@@ -23,7 +23,7 @@ _TINY = 1e-300
 _CHECKSUM_BITS = 24
 
 
-def _fine_grid() -> Array:
+def fine_grid() -> Array:
     """Return the positive points at which f is examined."""
     return np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _PER_DECADE)
 
@@ -46,7 +46,7 @@ class ScalarFunction:
             raise InputTypeError(
                 f"{name} must be a function on NumPy arrays, such as np.log1p, not {f!r}."
             )
-        self.given, self._name = f, name
+        self.given, self.name = f, name
         self.label = getattr(f, "__name__", type(f).__name__)
         points = np.array([0.3, 0.7, 2.0])
         at_once = self.values_or_nan(points)
@@ -65,13 +65,13 @@ class ScalarFunction:
                 values = np.asarray(self.given(np.array(x, float)))
         except Exception as error:
             raise InputError(
-                f"{self._name} failed on an array of numbers from {x.min():.3g} to {x.max():.3g}: "
+                f"{self.name} failed on an array of numbers from {x.min():.3g} to {x.max():.3g}: "
                 f"{type(error).__name__}: {error}. Write it with NumPy's functions, or wrap it in "
                 "np.vectorize. Write float(c) for a Constant in it."
             ) from error
         if values.dtype.kind not in "biufc" or values.shape not in (x.shape, ()):
             raise InputTypeError(
-                f"{self._name} must return one number for each entry of an array, not an array of "
+                f"{self.name} must return one number for each entry of an array, not an array of "
                 f"shape {values.shape} and type {values.dtype} for one of shape {x.shape}. Write "
                 "float(c) for a Constant in it."
             )
@@ -91,9 +91,13 @@ class ScalarFunction:
                 return np.full(x.shape, np.nan)
         return np.hstack([self.values_or_nan(half, halvings - 1) for half in np.array_split(x, 2)])
 
+    def errors(self, x: Array) -> Array:
+        """Return the error of the values at some points. A user's own function has none."""
+        return np.zeros(x.shape)
+
     def checksum(self) -> str:
         """Return the name of f and a checksum of its values, by which a checkpoint knows it."""
-        grid = _fine_grid().reshape(_DECADES, -1)
+        grid = fine_grid().reshape(_DECADES, -1)
         parts = [self.values_or_nan(part, 0) for part in (*grid, *-grid)]
         values = np.hstack(parts).astype(complex)
         digits, exponents = np.frexp(np.nan_to_num(values.view(float)))
@@ -176,7 +180,7 @@ class VanishingFunction(ScalarFunction):
         Gauss's rule and the Nyström approximation then lie on the two sides of every quadratic form
         of f(F), for a positive F. The test is Loewner's, on a matrix of divided differences.
         """
-        x = _fine_grid()
+        x = fine_grid()
         values = self.values_or_nan(x)
         if np.iscomplexobj(values) or not (np.abs(values) < 1e130).all():
             return False

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import groupby
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -24,11 +25,12 @@ from fem_trace.plans.plan import Factor, Plan
 from fem_trace.runtime.taping import untaped
 from fem_trace.solvers.settings import DEFAULT_TOLERANCE
 from fem_trace.spaces.l2 import describe, is_point_space, require_same_space, same_space
-from fem_trace.spaces.numbers import Scalar, ScalarLike
+from fem_trace.spaces.numbers import Scalar, ScalarLike, is_scalar
 from fem_trace.spaces.scalar_type import require_complex
 from fem_trace.spaces.transfer import Transfer, refuse_transfer
 
 MAX_POWER = 10_000
+TIGHTEST_SOLVE = 1e-12  # The least relative tolerance that an iterative solver is given.
 # Sums and products are written out part by part, so this bounds the memory that they take. It
 # leaves room for the highest power of a long product, and for a sum over a thousand time steps.
 MAX_PARTS = 1_000_000
@@ -54,20 +56,34 @@ class PlanSettings(NamedTuple):
         The modelling choices that all meshes of a refinement or multilevel study must share. An
         operator that adapts to the mesh, as a PML's profile does, adds the names of its choices to
         this set, and follows those that other meshes have added. It is None outside a study.
+    exact : bool
+        Whether an exact result is asked for. A function of an operator then aims at the default
+        tolerance if `tolerance` is looser.
     """
 
     tolerance: float = DEFAULT_TOLERANCE
     shared_choices: set[str] | None = None
+    exact: bool = False
+
+    def for_function(self) -> PlanSettings:
+        """Return the settings for an operator of which a function is taken.
+
+        Its solves are 1000 times more accurate. Their error is relative to the largest eigenvalue,
+        and the function may give as much weight to the small ones.
+        """
+        return self._replace(tolerance=max(1e-3 * self.tolerance, TIGHTEST_SOLVE))
 
 
 class Operator:
     """A linear operator between the L² spaces of two Firedrake function spaces.
 
     Build one with `SolutionOperator`, `Resolvent`, `SpectralFilter`, `OperatorFunction`,
-    `FormOperator`, `Multiplication`, `PointEvaluation`, `IntegralOperator` or `CallableOperator`.
-    Combine them as ``F @ G``, ``F + G``, ``F - G``, ``c * F``, ``F ** n`` and ``F.H``. ``F(f)``
-    applies one to a Function. An operator follows its forms: when a Constant or Function in one has
-    changed, the next use sees the new value. Every use is collective.
+    `FormOperator`, `Multiplication`, `PointEvaluation`, `IntegralOperator`, `CallableOperator` or
+    `HessianOperator`. Combine them as ``F @ G``, ``F + G``, ``F - G``, ``c * F``, ``c + F``,
+    ``F ** n``, ``F.H`` and with `stack`. A Hermitian F takes any real power, as in
+    ``(1 + F) ** -0.5``. ``F(f)`` applies an operator to a Function. An operator follows its forms:
+    when a Constant or Function in one has changed, the next use sees the new value. Every use is
+    collective.
 
     Attributes
     ----------
@@ -142,20 +158,26 @@ class Operator:
     def __matmul__(self, other: Operator) -> Operator:
         return Product([self, self._checked_operand(other, "@")])
 
-    def __add__(self, other: Operator) -> Operator:
+    def __add__(self, other: Operator | ScalarLike) -> Operator:
         return Sum([self, self._checked_operand(other, "+")])
 
     def __radd__(self, other: Any) -> Operator:
         # The built-in sum() starts from 0.
         return self if isinstance(other, int) and other == 0 else self + other
 
-    def __sub__(self, other: Operator) -> Operator:
+    def __sub__(self, other: Operator | ScalarLike) -> Operator:
         return self + -self._checked_operand(other, "-")
 
-    def __pow__(self, n: int) -> Operator:
+    def __rsub__(self, other: ScalarLike) -> Operator:
+        return self._checked_operand(other, "-") - self
+
+    def __pow__(self, n: float) -> Operator:
+        from fem_trace.operators.functions import real_power
         from fem_trace.operators.sparse import Multiplication
 
         V = require_square(self, "A power").V
+        if not isinstance(n, Integral) or n < 0:
+            return real_power(self, n)
         n = whole_number("The power of an operator", n, 0, MAX_POWER)
         if isinstance(self, Product) and len(set(self.factors)) == 1:
             whole_number("The total power of an operator", n * len(self.factors), 0, MAX_POWER)
@@ -183,11 +205,17 @@ class Operator:
         return Multiple(self, Scalar("The divisor of an operator", divisor), -1)
 
     def _checked_operand(self, other: Any, symbol: str) -> Operator:
-        """Return the other operand of +, − or @, after checking that the spaces fit."""
+        """Return the other operand of +, − or @, after checking that the spaces fit.
+
+        In a sum, a scalar stands for that multiple of the identity.
+        """
+        parts = other if isinstance(other, tuple) and len(other) == 2 else (other,)
+        if symbol != "@" and all(map(is_scalar, parts)):
+            return require_square(self, "Adding a number") ** 0 * other
         if not isinstance(other, Operator):
             raise InputTypeError(
                 f"F {symbol} G needs two operators, and G is {type(other).__name__}. F(f) applies "
-                "F to a Function, and Multiplication(c, V) is c times the identity."
+                "F to a Function, and Multiplication(w, V) multiplies by a weight."
             )
         if symbol == "@":
             remedy = "Check the order and any .H, or map between them with FormOperator."
@@ -230,7 +258,7 @@ def require_square(F: Any, purpose: str, subject: str = "F") -> Operator:
     return F
 
 
-def _combined_size(whole: Operator, operands: Sequence[Operator]) -> _Size:
+def combined_size(whole: Operator, operands: Sequence[Operator]) -> _Size:
     """Return the size of a combination before it is written out, and refuse one too large."""
     parts = depth = 0
     for operand in operands:
@@ -273,7 +301,7 @@ class Adjoint(Operator):
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.codomain, operator.domain)
-        self._size = _combined_size(self, [operator])
+        self._size = combined_size(self, [operator])
         self.operator = operator
 
     def _plan(self, settings: PlanSettings) -> Plan:
@@ -295,7 +323,7 @@ class Sum(Operator):
 
     def __init__(self, terms: Sequence[Operator]) -> None:
         super().__init__(terms[0].domain, terms[0].codomain)
-        self._size = _combined_size(self, terms)
+        self._size = combined_size(self, terms)
         self.terms: list[Operator] = [
             part for term in terms for part in (term.terms if isinstance(term, Sum) else [term])
         ]
@@ -320,7 +348,7 @@ class Product(Operator):
 
     def __init__(self, factors: Sequence[Operator]) -> None:
         super().__init__(factors[-1].domain, factors[0].codomain)
-        self._size = _combined_size(self, factors)
+        self._size = combined_size(self, factors)
         self.factors: list[Operator] = [
             part for f in factors for part in (f.factors if isinstance(f, Product) else [f])
         ]
@@ -355,7 +383,7 @@ class Multiple(Operator):
     @untaped()
     def __init__(self, operator: Operator, scalar: Scalar, power: int) -> None:
         super().__init__(operator.domain, operator.codomain)
-        self._size = _combined_size(self, [operator])
+        self._size = combined_size(self, [operator])
         self.operator, self.scalars = operator, [(scalar, power)]
         if isinstance(operator, Multiple):
             self.operator, self.scalars = operator.operator, operator.scalars + self.scalars
@@ -365,6 +393,7 @@ class Multiple(Operator):
 
     def _plan(self, settings: PlanSettings) -> Plan:
         plan, number = self.operator._plan(settings), self.number()
+        plan = Plan.of(plan) if plan.gram else plan  # As a link, it keeps its `gram`.
         factors = tuple(Factor(scalar, power) for scalar, power in self.scalars)
         return plan.with_chains([chain.times(number, factors) for chain in plan.chains])
 

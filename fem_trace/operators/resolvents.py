@@ -8,9 +8,11 @@ from typing import Any
 import ufl
 
 from fem_trace.core.checks import real_number
+from fem_trace.core.errors import InputError
 from fem_trace.numerics.rational.kernel import rational_kernel
 from fem_trace.numerics.scalar_function import OnArrays, ScalarFunction
-from fem_trace.operators.base import Operator, PlanSettings
+from fem_trace.operators.base import Operator, PlanSettings, combined_size, plan_of, rebuilt
+from fem_trace.operators.functions import FunctionOfOperator
 from fem_trace.plans.links import Matrix
 from fem_trace.plans.plan import Factor, Plan
 from fem_trace.plans.solve_links import Approximant, Filter, Rational, Solve
@@ -178,29 +180,35 @@ class SpectralFilter(Operator):
 
 
 class OperatorFunction(Operator):
-    """The operator f(L), where (Lu, v) = a(u, v): a heat kernel, a Fermi function, a power.
+    """The operator f(L), where (Lu, v) = a(u, v), or f(H) for a Hermitian operator H.
 
-    It is a sum of resolvents, from a rational approximation of f on an interval that holds all
-    eigenvalues of L. Its error is about 1e-10 of the largest |f| there, and every error bar
-    includes it. Applying f(L) keeps one factorization in memory for each pole or conjugate pair.
-    The trace of f(L) alone comes from determinants, and keeps none.
+    f(H) is applied from a low-rank sketch of H, and by a Krylov method if that sketch is not
+    accurate enough. Every error bar includes what is left of the error.
+
+    f(L), such as a heat kernel or a Fermi function, is a sum of resolvents. Those come from a
+    rational approximation of f on an interval that holds all eigenvalues of L. Its error is about
+    1e-10 of the largest |f| there, and every error bar includes it. Applying f(L) keeps one
+    factorization in memory for each pole or conjugate pair. The trace of f(L) alone comes from
+    determinants, and keeps none.
 
     Parameters
     ----------
-    a : ufl.Form
-        A Hermitian bilinear form. It may be indefinite or singular.
+    a : ufl.Form or Operator
+        A Hermitian bilinear form, or a Hermitian operator. Either may be indefinite or singular.
     f : callable
         Acts on each entry of a NumPy array, and may have complex values. It must be finite and
         continuous from the least eigenvalue to a little beyond the largest. It is evaluated again
         at each use, so it may depend on ``float(c)`` for a Constant c.
     bcs, solver_parameters, options_prefix, nullspace, mass
-        As in `Resolvent`. An iterative solver must cope with complex shifts.
+        As in `Resolvent`, for a form alone. An iterative solver must cope with complex shifts.
     """
+
+    _of_operator: Operator | None = None  # It does all the work if `a` is an operator.
 
     @untaped()
     def __init__(
         self,
-        a: BilinearForm,
+        a: BilinearForm | Operator,
         f: OnArrays,
         bcs: Bcs = None,
         *,
@@ -210,12 +218,25 @@ class OperatorFunction(Operator):
         mass: ufl.Form | None = None,
     ) -> None:
         function = ScalarFunction(f, "f")
+        if isinstance(a, Operator):
+            for_forms = (bcs, solver_parameters, options_prefix, nullspace, mass)
+            if any(option is not None for option in for_forms):
+                raise InputError(
+                    "A function of an operator takes no boundary conditions, solver options, null "
+                    "space or mass. Give those to the operators that it is built from."
+                )
+            self._of_operator = FunctionOfOperator(a, function)
+            self._size = combined_size(self, [self._of_operator])
+            super().__init__(a.domain, a.codomain)
+            return
         problem = Problem(a, bcs, solver_parameters, options_prefix, nullspace, mass)
         super().__init__(problem.V, problem.V)
         self._solvers = ApproximantCache(problem, function)
         self._solvers.approximation(DEFAULT_TOLERANCE)  # So that a bad f fails here.
 
     def _plan(self, settings: PlanSettings) -> Plan:
+        if self._of_operator:
+            return plan_of(self._of_operator, settings)
         link = Approximant(self._solvers, settings.tolerance)
         plan, scale = _with_mass(link), link.approximation.scale
         if scale == 1:
@@ -224,7 +245,12 @@ class OperatorFunction(Operator):
         return plan.with_chains([chain.times(scale, factors) for chain in plan.chains])
 
     def _rebuilt(self, transfer: Transfer) -> Operator:
+        if self._of_operator:
+            return rebuilt(self._of_operator, transfer)
         return OperatorFunction(f=self._solvers.f.given, **_arguments(self._solvers, transfer))
+
+    def __repr__(self) -> str:
+        return repr(self._of_operator) if self._of_operator else super().__repr__()
 
     def _details(self) -> str:
         return f", {self._solvers.f.label}{_mass_label(self._solvers)}"

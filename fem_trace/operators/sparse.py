@@ -16,7 +16,7 @@ from fem_trace.plans.plan import Plan
 from fem_trace.runtime.taping import untaped, warn_if_taped
 from fem_trace.spaces.forms import FormAssembler
 from fem_trace.spaces.l2 import check_space, is_point_space, mesh_of
-from fem_trace.spaces.numbers import TapedNumber
+from fem_trace.spaces.numbers import TapedNumber, is_scalar
 from fem_trace.spaces.points import PointAssembler
 from fem_trace.spaces.pointwise import PointwiseWeight, coefficient
 from fem_trace.spaces.regions import Cells, region_weight
@@ -94,6 +94,7 @@ class Multiplication(Operator):
             )
         if region.factors:
             factor, unit = region.times(factor), False
+        self._is_identity = unit
         own = Weight(() if unit else (factor,), region.cells)
         # On point values a projection is exact, so the weight is applied as a matrix.
         self._action = (
@@ -102,7 +103,19 @@ class Multiplication(Operator):
 
     def _plan(self, settings: PlanSettings) -> Plan:
         action = self._action
-        return Plan.of(Weighting(action) if isinstance(action, PointwiseWeight) else Matrix(action))
+        if isinstance(action, PointwiseWeight):
+            return Plan.of(Weighting(action))
+        return Plan.of(Matrix(action, self._is_identity))
+
+    def as_multiple_of_identity(self) -> Operator:
+        """Return c * identity if the weight is a number c or a Constant, and otherwise self.
+
+        :meta private:
+        """
+        weight, cells = self._given
+        if self._is_identity or cells is not None or not is_scalar(weight):
+            return self
+        return Multiplication(1, self.V) * weight
 
     def _rebuilt(self, transfer: Transfer) -> Operator:
         weight, cells = self._given

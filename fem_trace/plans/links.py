@@ -52,10 +52,26 @@ class Link:
         Whether the link runs a user's code, which may depend on anything.
     code : tuple of callable
         The user's functions that an opaque link calls.
+    frozen_data : sequence
+        The Constants and Functions that such code is known to depend on through copies of its own.
+    smooths : bool
+        Whether the link has an integral kernel, as a solve has and a weight or a form has not.
+    identity : bool
+        Whether the link is known to be the identity.
+    tolerance : float or None
+        The relative tolerance of the link's iterative methods, if it may have any.
+    approximate : bool
+        Whether the link approximates a function, and tells `Pass.approximate` of the error.
+    derivative_error : float
+        The relative error of the link's rule for derivatives, beyond that of its solves.
     """
 
-    opaque = False
+    opaque = identity = approximate = False
+    smooths = True
+    tolerance: float | None = None
+    derivative_error = 0.0
     code: tuple[Callable, ...] = ()
+    frozen_data: Sequence[fd.Function | fd.Constant] = ()
 
     def __init__(
         self,
@@ -103,7 +119,7 @@ class Link:
         return 1e-14
 
     def leaves(self) -> Iterator[Link]:
-        """Yield the basic links that this link is made of. Only a `Plan` has more than itself."""
+        """Yield the basic links that this link is made of. Most have only themselves."""
         yield self
 
     def apply(self, fields: Fields, run: Pass) -> Fields:
@@ -115,9 +131,11 @@ class Weighting(Link):
     """Multiplication by a weight. The `Fields` carry it until a later link integrates them."""
 
     origin: PointwiseWeight
+    smooths = False
 
     def __init__(self, pointwise: PointwiseWeight) -> None:
         super().__init__(pointwise, pointwise.V, pointwise.V, pointwise.weight.factors)
+        self.identity = not pointwise.weight
         pointwise.warn_if_unresolved()
 
     @property
@@ -151,9 +169,11 @@ class Weighting(Link):
 class Matrix(Link):
     """A sparse product from coefficients to loads: an assembled form, or evaluation at points."""
 
-    def __init__(self, assembler: FormAssembler | PointAssembler) -> None:
+    smooths = False
+
+    def __init__(self, assembler: FormAssembler | PointAssembler, identity: bool = False) -> None:
         super().__init__(assembler, assembler.domain, assembler.codomain, assembler.sources)
-        self.matrix = assembler()
+        self.matrix, self.identity = assembler(), identity
 
     @property
     def hermitian(self) -> bool:
@@ -207,6 +227,7 @@ class Callback(Link):
     """A user's Python function, from coefficients to coefficients, one column at a time.
 
     If no `adjoint` is given, the function stands for it, which is right only if it is Hermitian.
+    If it `gives_loads`, the Function that it returns holds a load in place of coefficients.
     """
 
     opaque = True
@@ -219,8 +240,10 @@ class Callback(Link):
         adjoint: Callable[[fd.Function], fd.Function] | None,
         hermitian: bool,
         positive: bool,
+        gives_loads: bool = False,
     ) -> None:
         super().__init__(origin, *spaces, ())
+        self._gives_loads = gives_loads
         self.code = (function, adjoint or function)
         self._hermitian, self._positive = hermitian, positive
         self.has_adjoint = hermitian or adjoint is not None
@@ -251,7 +274,8 @@ class Callback(Link):
         block = fields.coefficients(run)
         # On a real build, the real and imaginary parts of a column take one call each.
         run.solves += block.shape[1] * (1 if COMPLEX or np.isrealobj(block) else 2)
-        return Fields.of(self.codomain, run.call(on_block, block, self.domain.comm))
+        result = run.call(on_block, block, self.domain.comm)
+        return Fields.of(self.codomain, result, self._gives_loads)
 
     def _checked(self, result: fd.Function) -> Array:
         """Return the coefficients of what the function returned, which must be a valid result."""

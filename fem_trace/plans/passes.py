@@ -44,8 +44,13 @@ class Pass:
         """Apply a user's function, which should be linear, to a block."""
         return function(block)
 
-    def approximate(self, result: Array, load: Array, error: BlockMap) -> Array:
-        """Pass on the result of an approximate step, whose error is about ``error(load)``."""
+    def approximate(
+        self, result: Array, load: Array, error: BlockMap, refinable: bool = False
+    ) -> Array:
+        """Pass on the result of an approximate step, whose error is about ``error(load)``.
+
+        The step is `refinable` if it would be more accurate in a pass with more `refinements`.
+        """
         return result
 
 

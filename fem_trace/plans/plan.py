@@ -71,6 +71,11 @@ class Chain(NamedTuple):
             return not self.number
         return self.mirrored and (not odd or self.links[middle].positive)
 
+    @property
+    def smooths(self) -> bool:
+        """Whether the chain has an integral kernel, as it has if one of its links has."""
+        return any(link.smooths for link in self.links)
+
     def times(self, number: Any, factors: tuple[Factor, ...]) -> Chain:
         """Multiply the chain by a number, which is the present value of some `factors`."""
         return Chain(_times(self.number, number), self.links, self.factors + factors)
@@ -87,6 +92,9 @@ class Plan(Link):
     A plan is itself a link. A sum within a product stays one such link, because multiplying it out
     would repeat solves.
     """
+
+    #: The plan of Fᴴ F, where that is known in a better form than the product. `of` uses it.
+    gram: Plan | None = None
 
     def __init__(
         self, domain: WithGeometry, codomain: WithGeometry, chains: Sequence[Chain]
@@ -108,6 +116,10 @@ class Plan(Link):
             number = _times(number, part.number)
             spliced += part.links
             factors += part.factors
+        for index, link in enumerate(spliced[1:]):
+            if isinstance(link, Plan) and link.gram and spliced[index].key == link.H.key:
+                whole = Plan.of(*spliced[:index], link.gram, *spliced[index + 2 :])
+                return whole.with_chains([whole.chains[0].times(number, tuple(factors))])
         chain = Chain(number, tuple(spliced), tuple(factors))
         return Plan(links[-1].domain, links[0].codomain, [chain])
 
@@ -117,7 +129,10 @@ class Plan(Link):
 
     @cached_property
     def H(self) -> Plan:  # type: ignore[override]
-        return Plan(self.codomain, self.domain, [chain.H for chain in self.chains])
+        adjoint = Plan(self.codomain, self.domain, [chain.H for chain in self.chains])
+        if self.gram:
+            adjoint.H = self
+        return adjoint
 
     @cached_property
     def key(self) -> Hashable:
@@ -133,6 +148,10 @@ class Plan(Link):
         return same_space(self.domain, self.codomain) and all(
             chain.positive for chain in self.chains
         )
+
+    @property
+    def smooths(self) -> bool:  # type: ignore[override]
+        return all(chain.smooths for chain in self.chains if chain.number)
 
     @property
     def real(self) -> bool:

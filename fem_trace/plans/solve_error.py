@@ -20,7 +20,6 @@ from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.plans.passes import BlockMap, Pass, SolveCache
 from fem_trace.plans.plan import Plan
-from fem_trace.plans.solve_links import Rational
 from fem_trace.runtime.collective import any_rank
 from fem_trace.solvers.solver import Solver
 from fem_trace.spaces.blocks import column_norms
@@ -55,7 +54,7 @@ class SolveErrorEstimator:
         self.cache: SolveCache | None = None
         self._plan = plan
         self._error = 0.0
-        self._tolerances = [link.tolerance for link in plan.leaves() if isinstance(link, Rational)]
+        self._tolerances = [link.tolerance for link in plan.leaves() if link.tolerance]
         self._can_improve = bool(self._tolerances)
         self._blocks_to_skip: dict[str, int] = {}
 
@@ -153,7 +152,7 @@ class RecordingPass(Pass):
         A pair for each step in turn: the residual, and the solution of a solve or the input of any
         other step.
     inexact : bool
-        Whether any solver was iterative, or had a factorization that needs refinement.
+        Whether any step was iterative, or had a factorization that needs refinement.
     """
 
     def __init__(self, refinements: int, cache: SolveCache | None, count: int) -> None:
@@ -206,9 +205,12 @@ class RecordingPass(Pass):
             )
         return result
 
-    def approximate(self, result: Array, load: Array, error: BlockMap) -> Array:
+    def approximate(
+        self, result: Array, load: Array, error: BlockMap, refinable: bool = False
+    ) -> Array:
         combined = load @ self.combination
         self.residuals.append((error(combined), combined))
+        self.inexact |= refinable
         return result
 
 
@@ -243,7 +245,9 @@ class ErrorPass(Pass):
         scale = (usual or size) / size
         return defect + function(scale * block) / scale
 
-    def approximate(self, result: Array, load: Array, error: BlockMap) -> Array:
+    def approximate(
+        self, result: Array, load: Array, error: BlockMap, refinable: bool = False
+    ) -> Array:
         # Each approximation gets another factor, so that two errors do not cancel in a difference.
         factor = 2 ** (len(self._residuals) % 7 / 4)
         return result + factor * self._residuals.popleft()[0]

@@ -47,6 +47,7 @@ class Rational(Link):
     """
 
     origin: SolverCache
+    tolerance: float
 
     def __init__(self, cache: SolverCache, tolerance: float, *scalars: Scalar) -> None:
         problem = cache.problem
@@ -210,7 +211,7 @@ class Approximant(PartialFractions):
     """
 
     origin: ApproximantCache
-    opaque = True
+    opaque = approximate = True
 
     def __init__(self, cache: ApproximantCache, tolerance: float) -> None:
         self.approximation = r = cache.approximation(tolerance)

@@ -6,6 +6,7 @@ import cmath
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -42,6 +43,12 @@ def may_factorize(pencil: Pencil) -> bool:
 def has_determinant(pencil: Pencil) -> bool:
     """Tell whether det(A − zM) can be used: MUMPS may factorize, and there is no null space."""
     return may_factorize(pencil) and pencil.problem.nullspace is None
+
+
+def factor_parameters(matrices: Matrices, pencil: Pencil, pivoting: bool) -> dict[str, Any]:
+    """Return the options that factorize some matrices on the mesh of `pencil`."""
+    parameters = settings.direct_parameters(mesh_of(pencil.V), matrices.symmetric)
+    return parameters if pivoting else parameters | _NO_PIVOTING
 
 
 def _failure(cause: str) -> SolveError:
@@ -108,12 +115,10 @@ class Determinant:
         given = pencil.problem.given_parameters()
         self.comms = groups_for_copies(size, pencil.comm, given if redundant else {COPIES: 1})
         self._system = System(matrices, True, complex_shifts, self.comms)
-        parameters = settings.direct_parameters(mesh_of(pencil.V), matrices.symmetric)
+        parameters = factor_parameters(matrices, pencil, pivoting)
         if self._system.real_equivalent.active:
             # MUMPS then picks nested dissection, which is faster on the 2 × 2 blocks.
             parameters[ORDERING] = AUTOMATIC
-        if not pivoting:
-            parameters |= _NO_PIVOTING
         parameters |= {key: given[key] for key in _HARMLESS if key in given} | _DETERMINANT_ONLY
         self._backend = MatrixBackend(self._system.matrix, parameters, None)
         self._unknowns = matrices.unknowns

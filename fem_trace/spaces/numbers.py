@@ -57,7 +57,7 @@ class Scalar:
         self._name = name
         parts = value if isinstance(value, tuple) and len(value) == 2 else (value,)
         self.parts = tuple(map(keep_taped, parts))
-        if not all(map(_is_scalar, self.parts)):
+        if not all(map(is_scalar, self.parts)):
             raise InputTypeError(
                 f"{name} must be a number, or a scalar made of Constants and Real Functions, not "
                 f"{str(value)[:60]!r}."
@@ -121,7 +121,7 @@ def _evaluate(expression: Expr) -> complex:
         return complex("nan")
 
 
-def _is_scalar(value: Any) -> bool:
+def is_scalar(value: Any) -> bool:
     """Tell whether a value is a number, an integral, or scalar UFL that is constant in space."""
     if isinstance(value, ufl.Form):
         return not value.empty() and not value.arguments()

@@ -1,6 +1,9 @@
-"""Assemble the sparse matrix that evaluates a space's functions at a user's points."""
+"""The sparse matrix that evaluates functions at a user's points, and the spaces of such values."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
@@ -48,21 +51,13 @@ class PointAssembler:
     def __call__(self) -> AssembledForm:
         return self._cache.get(self._assemble)
 
-    def _values_on(self, cloud: fd.MeshGeometry) -> WithGeometry:
-        """Return the space with a value of the domain's shape at each point of a VertexOnlyMesh."""
-        shape = self.domain.value_shape
-        if not shape:
-            return fd.FunctionSpace(cloud, "DG", 0)
-        if len(shape) == 1:
-            return fd.VectorFunctionSpace(cloud, "DG", 0, dim=shape[0])
-        return fd.TensorFunctionSpace(cloud, "DG", 0, shape)
-
     def _assemble(self) -> AssembledForm:
         """Evaluate at each point on the rank that owns its cell, and then restore their order."""
         with point_search(self._mesh):
             cloud = fd.VertexOnlyMesh(self._mesh, self.points, missing_points_behaviour="ignore")
             self._require_inside(cloud)
-            located, ordered = self._values_on(cloud), self._values_on(cloud.input_ordering)
+            shape = self.domain.value_shape
+            located, ordered = _values_on(cloud, shape), _values_on(cloud.input_ordering, shape)
             trial = shaped(fd.TrialFunction(self.domain), located.value_shape)
             forms = (
                 fd.interpolate(fd.TrialFunction(located), ordered),
@@ -92,6 +87,38 @@ class PointAssembler:
                 f"Point {lost[0]}, at {tuple(self.points[lost[0]].tolist())}, lies outside the "
                 f"mesh{others}. Check the units, and near a curved boundary move points inwards."
             )
+
+
+def _values_on(cloud: fd.MeshGeometry, shape: tuple[int, ...]) -> WithGeometry:
+    """Return the space with a value of some shape at each point of a VertexOnlyMesh."""
+    if not shape:
+        return fd.FunctionSpace(cloud, "DG", 0)
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(cloud, "DG", 0, dim=shape[0])
+    return fd.TensorFunctionSpace(cloud, "DG", 0, shape)
+
+
+def joined_points(spaces: Sequence[WithGeometry]) -> WithGeometry:
+    """Return a space for the values of several spaces at points, one after the other. Collective.
+
+    Each rank has as many values as it has in all of them. If their shapes differ, each component
+    becomes a scalar at a point of its own.
+    """
+    shapes = {V.value_shape for V in spaces}
+    shape, mesh = shapes.pop() if len(shapes) == 1 else (), mesh_of(spaces[0])
+    while not mesh.topological_dimension:
+        mesh = mesh._parent_mesh  # noqa: SLF001 (Firedrake has no public name for it)
+    points = []
+    for V in spaces:
+        own, dimension = mesh_of(V), mesh.geometric_dimension
+        table = own.coordinates.dat.data_ro.real.reshape(-1, own.geometric_dimension)
+        table = np.pad(table, [(0, 0), (0, dimension)])[:, :dimension]
+        points.append(np.repeat(table, V.value_size // math.prod(shape), axis=0))
+    with point_search(mesh):
+        cloud = fd.VertexOnlyMesh(
+            mesh, np.vstack(points), missing_points_behaviour="ignore", redundant=False
+        )
+        return _values_on(cloud.input_ordering, shape)
 
 
 def _near_surface(mesh: fd.MeshGeometry, cloud: fd.MeshGeometry) -> Array:

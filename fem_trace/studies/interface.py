@@ -7,6 +7,7 @@ or ``adapt=True`` it repeats that analysis on richer spaces, which is why they s
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -220,12 +221,18 @@ def diagonal(F: Operator, space: WithGeometry | None = None, **options: Any) -> 
 
 
 @untaped()
-def gradient(F: Operator, control: Control | Sequence[Control], **options: Any) -> Any:
+def gradient(
+    F: Operator,
+    control: Control | Sequence[Control],
+    *,
+    derivative: Callable[[Array], Array] | None = None,
+    **options: Any,
+) -> Any:
     """Differentiate Re tr F by the adjoint method, with respect to any number of parameters.
 
     The result is the derivative of the estimate itself. So with a `seed` and a fixed budget of
-    `products` it agrees with differences of `trace`, as a line search needs. The call is
-    collective.
+    `products` it agrees with differences of `trace`, as a line search needs. With `function`, it is
+    a separate estimate of tr(f′(F) dF), which meets the tolerance. The call is collective.
 
     Parameters
     ----------
@@ -233,9 +240,12 @@ def gradient(F: Operator, control: Control | Sequence[Control], **options: Any) 
         An operator of solves, forms, weights and scalars.
     control : Constant or Function, or a list of them
         A real-valued coefficient of F, a subfunction or component of one, or ``mesh.coordinates``.
+    derivative : callable, optional
+        The derivative of `function`. By default it is found by finite differences, whose error is
+        part of the result's.
     **options
-        The options of `trace`, except `function` and smooth `probes`. A tolerance refers to the
-        norm of each gradient. If a control is a field, `adapt` only raises the degree.
+        The options of `trace`, except smooth `probes`. A tolerance refers to the norm of each
+        gradient. If a control is a field, `adapt` only raises the degree.
 
     Returns
     -------
@@ -247,13 +257,11 @@ def gradient(F: Operator, control: Control | Sequence[Control], **options: Any) 
         If the tolerance is not met.
     """
     V = require_square(F, "A gradient").V
-    if options.get("function") is not None:
-        raise InputError(
-            "gradient takes no function=: a function on NumPy arrays has no derivative in UFL. "
-            "Write a rational function with solves, or f(L) of a form as OperatorFunction."
-        )
     mesh_options = MeshOptions.take(options)
-    request, job_options = Request.parse(options)
+    request, job_options = Request.parse(options, function=True)
+    if derivative is not None and request.function is None:
+        raise InputError("derivative= is the derivative of function=. Give both, or neither.")
+    request = replace(request, derivative=derivative)
     several = isinstance(control, list | tuple)
     controls = list(control) if several else [control]
     if not controls:

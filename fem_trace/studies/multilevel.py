@@ -21,6 +21,7 @@ from fem_trace.estimators.driver import Driver, StagedSampling, beyond_sampling
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.policy import build_estimator
 from fem_trace.operators.base import Operator
+from fem_trace.operators.resolvents import OperatorFunction
 from fem_trace.runtime.ensemble import SharedOperator
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.taping import untaped
@@ -50,7 +51,8 @@ def multilevel_trace(
     hierarchy : MeshHierarchy or list of meshes
         At least two, from coarse to fine. They need not be nested.
     **options
-        The options of `trace`. `products` counts those of all levels.
+        The options of `trace`. `products` counts those of all levels. With `function`, each level
+        is ``OperatorFunction(F, function)``, and a product is one with that operator.
 
     Returns
     -------
@@ -63,7 +65,8 @@ def multilevel_trace(
     If a level fails, the error that is raised has the estimate on the level before it as its
     attribute ``estimate``.
     """
-    request, job_options = Request.parse(options)
+    asked, job_options = Request.parse(options, function=True)
+    request = replace(asked, function=None)
     levels = Levels(build, hierarchy, least=2)
     if request.options.method == "exact":
         raise InputError(
@@ -75,16 +78,16 @@ def multilevel_trace(
     terms: list[_Term] = []
     with start_job(levels.comm, "multilevel", *job_options) as job:
         try:
-            for level_terms in _pilot_runs(levels, request, job):
+            for level_terms in _pilot_runs(levels, asked, job):
                 terms += level_terms
             _Allocation(terms, request.options).finish(request.options.cap)
         except (Exception, KeyboardInterrupt) as error:
             if terms:
-                error.estimate = partial = _total(terms, request, job)  # type: ignore[union-attr]
+                error.estimate = partial = _total(terms, asked, job)  # type: ignore[union-attr]
                 level = terms[-1].level
                 error.add_note(f"error.estimate holds the trace on level {level}: {partial}")
             raise
-    estimate = _total(terms, request, job)
+    estimate = _total(terms, asked, job)
     warn_of(estimate, request.options)
     return estimate
 
@@ -131,12 +134,14 @@ class _Term:
 
 def _pilot_runs(levels: Levels, request: Request, job: Job) -> Iterator[list[_Term]]:
     """Build the levels from coarse to fine, and yield the terms of each after their pilot runs."""
-    request = replace(request, shared_choices=set())
+    function, request = request.function, replace(request, function=None, shared_choices=set())
     built: list[Level] = []
     for level in range(len(levels)):
         part = job.part(f"level {level}")
         with resolution_checks(level == len(levels) - 1):
-            fine = request.discretize(levels.operator(level, job.comms.world), part, permute=False)
+            F = levels.operator(level, job.comms.world)
+            F = F if function is None else OperatorFunction(F, function)
+            fine = request.discretize(F, part, permute=False)
             request.warn_if_unresolved(fine.V)
         for earlier in built:
             earlier.require_unchanged()

@@ -83,8 +83,8 @@ def test_minimize(p, tape):
 
 @pytest.mark.real_only
 def test_what_cannot_be_taped_says_so(p, tape):
-    with pytest.warns(ft.TraceWarning, match="function= .* not taped"):
-        ft.trace(p.F, function=np.log1p)
+    with pytest.warns(ft.TraceWarning, match="smooth probes= .* not taped"):
+        ft.trace(p.F, probes=ft.Matern(0.3), products=30, seed=0)
     with pytest.warns(ft.TraceWarning, match="complex trace is not taped"):
         ft.trace(ft.Resolvent(p.a, (1, 1)), products=6)
     with pytest.warns(ft.TraceWarning, match="CallableOperator"):

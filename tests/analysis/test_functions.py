@@ -92,9 +92,10 @@ def test_the_reference_log_determinant_and_its_limit():
     assert abs(study.extrapolated - LOG_DET) < study.error < 1e-3 * LOG_DET
     study = ft.convergence_study(build, meshes, function=np.log1p, products=60, seed=0)
     assert study.coupling == ("exact", "independent", "independent")
-    assert_covers(study.estimates[-1], ft.trace(build(meshes[-1]), function=np.log1p).value)
-    with pytest.raises(ValueError, match="no function="):
-        ft.multilevel_trace(build, meshes, function=np.log1p)
+    finest = ft.trace(build(meshes[-1]), function=np.log1p, method="exact").value
+    assert_covers(study.estimates[-1], finest)
+    found = ft.multilevel_trace(build, meshes, function=np.log1p, seed=0)
+    assert_covers(found, finest)
 
 
 def test_roots_bear_rounding_errors_below_zero():
@@ -140,7 +141,7 @@ def test_bad_operators_are_refused():
     with pytest.raises(ft.TraceError, match="no function="):
         ft.density_of_states(V, 1, sigma=1, function=np.log1p)
     with pytest.raises(ft.TraceError, match="limit is 5,000"):
-        ft.trace(laplace_inverse(square(36)), function=np.log1p, method="exact")
+        ft.trace(laplace_inverse(square(36)), function=np.tanh, method="exact")
     with pytest.raises(ft.TraceError, match="not finite.*nullspace="):
         ft.OperatorFunction(stiffness(V), lambda x: x**-0.5)
     with pytest.raises(ft.TraceError, match="Hermitian form"):

@@ -361,8 +361,6 @@ def test_what_has_no_derivative_is_refused():
     for F, control, message in cases + ([(p.F, Constant(1j), "must be real")] if COMPLEX else []):
         with pytest.raises(ft.TraceError, match=message):
             ft.gradient(F, control, products=8)
-    with pytest.raises(ft.TraceError, match="gradient takes no function="):
-        ft.gradient(p.F, p.c, function=np.log1p)
     with pytest.raises(ft.TraceError, match="gradient takes white probes"):
         ft.gradient(p.F, p.c, probes=ft.Matern(0.3))
 

@@ -68,7 +68,8 @@ CASES = {
     "F @ G.*CG2.*81 unknowns.*CG1.*25 unknowns": lambda: G @ ft.Multiplication(1, square(4, 1)),
     "B.H @ B": lambda: ft.trace(ft.PointEvaluation(V, [(0.5, 0.5)])),
     "A power needs": lambda: ft.PointEvaluation(V, [(0.5, 0.5)]) ** 2,
-    "power of an operator": lambda: G**-1,
+    "power -1 is not finite on the spectrum": lambda: G**-1,
+    "power of an operator": lambda: G**1j,
     r"Point 1, at \(1.01, 0.5\).*1 more": lambda: ft.PointEvaluation(
         V, [(1, 1), (1.01, 0.5), (9, 9)]
     ),

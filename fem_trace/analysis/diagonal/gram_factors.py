@@ -21,11 +21,12 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.analysis.diagonal.nodes import Nodes
-from fem_trace.analysis.exact.block_matrix import flattened
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.numerics.diagonal.estimators import GramFactors
+from fem_trace.plans.block_matrix import flattened
 from fem_trace.plans.fields import Fields
+from fem_trace.plans.functions.link import FunctionLink
 from fem_trace.plans.links import Callback, Link, Matrix, Weighting
 from fem_trace.plans.outer_weights import Term, has_weighted_end, split_terms, weight_of
 from fem_trace.plans.passes import Pass
@@ -96,7 +97,7 @@ class Split(NamedTuple):
 def _terms_of(plan: Plan) -> list[Term]:
     """Return the plan's terms with equal ones added up, or raise if one has no diagonal."""
     chains = []
-    for chain in plan.chains:
+    for chain in (part for whole in plan.chains for part in _as_squares(whole)):
         # Multiplying out a sum such as root @ (1 − update) @ root exposes the points in `update`.
         expanded = flattened(chain) if _has_points_in_a_sum(chain) else None
         chains += expanded or [chain]
@@ -112,6 +113,16 @@ def _terms_of(plan: Plan) -> list[Term]:
     return terms or [Term(0.0, (), (), (), ())]
 
 
+def _as_squares(chain: Chain) -> list[Chain]:
+    """Split a positive f(H) in B f(H) Bᴴ into factors, so that each sample is a square."""
+    middle, odd = divmod(len(chain.links), 2)
+    centre = chain.links[middle] if odd and middle and chain.mirrored else None
+    if not (squares := isinstance(centre, FunctionLink) and centre.as_squares()):
+        return [chain]
+    before, after = chain.links[:middle], chain.links[middle + 1 :]
+    return [Chain(chain.number * own.number, before + own.links + after) for own in squares]
+
+
 def _has_points_in_a_sum(chain: Chain) -> bool:
     """Whether a sum within the chain passes through a space of values at points."""
     leaves = (leaf for link in chain.links if isinstance(link, Plan) for leaf in link.leaves())
@@ -120,7 +131,7 @@ def _has_points_in_a_sum(chain: Chain) -> bool:
 
 def _require_kernel(chain: Chain) -> None:
     """Raise unless a term's core has a kernel that is finite on the diagonal."""
-    if not any(map(_smooths, chain.links)):
+    if not chain.smooths:
         raise InputError(
             "The operator has no diagonal: a term of it is a multiplication, the identity or a "
             "form, with no solve. The kernel of that is a delta function, which is infinite on the "
@@ -134,16 +145,12 @@ def _require_kernel(chain: Chain) -> None:
         )
 
 
-def _smooths(link: Link) -> bool:
-    """Whether a link is a solve, an integral operator or a callable, or has one in each term."""
-    if isinstance(link, Plan):
-        return all(any(map(_smooths, chain.links)) for chain in link.chains if chain.number)
-    return not isinstance(link, Weighting | Matrix)
-
-
 def _ends_in_a_measure(chain: Chain) -> bool:
     """Whether the chain's result is a load on facets or at points, and not on cells."""
-    if isinstance(link := chain.links[0], Plan):
+    link, *rest = chain.links
+    if isinstance(link, FunctionLink) and not link.smooths and rest:  # It is partly the identity.
+        return _ends_in_a_measure(Chain(1.0, tuple(rest)))
+    if isinstance(link, Plan):
         return any(_ends_in_a_measure(inner) for inner in link.chains if inner.number)
     if not isinstance(link, Matrix):
         return False
@@ -171,7 +178,7 @@ def split_by_noise(plan: Plan) -> dict[Noise, list[Split]]:
 
 def _penalty(noise: Noise, split: Split) -> tuple[int, ...]:
     """Return a key that sorts the splits of a term from best to worst."""
-    solves = min(sum(map(_smooths, links)) for links in (split.left, split.right))
+    solves = min(sum(link.smooths for link in links) for links in (split.left, split.right))
     size = noise.space.dim
     symmetric = Chain(1.0, split.left).key == Chain(1.0, split.right).key
     return (

@@ -1,7 +1,7 @@
 """The trace of a chain T of direct solves, from determinants of its block matrix.
 
-Here T = A_k⁻¹ B_k ⋯ A_1⁻¹ B_1, and block_matrix.py builds the matrix. Its determinant is a constant
-times det(I − sT), so tr T = −d/ds log det at s = 0. A pilot estimate from a few products with T
+Here T = A_k⁻¹ B_k ⋯ A_1⁻¹ B_1, and plans/block_matrix.py builds the matrix. Its determinant is a
+constant times det(I − sT), so tr T = −d/ds log det at s = 0. A pilot estimate from a few products
 gives the size of T, which sets the finite-difference steps in s. It also checks the result.
 """
 
@@ -15,17 +15,20 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fem_trace.analysis.exact.block_matrix import BlockPencil, Step, is_symmetric
 from fem_trace.core.errors import SolveError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array, Quasimatrix, qr
 from fem_trace.numerics.logdet.differentiation import CentralDifferences, rounding_noise
+from fem_trace.plans.block_matrix import (
+    DOMINANT_COUPLING,
+    BlockFactor,
+    BlockPencil,
+    Step,
+)
 from fem_trace.plans.plan import Chain
 from fem_trace.plans.solve_links import Solve
-from fem_trace.runtime import memory
 from fem_trace.runtime.job import Job
 from fem_trace.solvers.determinant import Determinant
-from fem_trace.solvers.sizing import FactorSize
 from fem_trace.spaces.blocks import column_norms, column_one_norms
 from fem_trace.spaces.l2 import L2
 from fem_trace.spaces.scalar_type import COMPLEX
@@ -39,16 +42,7 @@ _FIRST_AIM = 0.8
 # Above this `BlockPencil.strength`, the rounding error of the block determinant is measured,
 # since the accuracy of the single solves no longer predicts it.
 _WEAK_COUPLING = 0.1
-# Above this strength, pivoting is turned off. It would choose pivots in an off-diagonal block B_i,
-# and swamp the diagonal blocks that B_i joins.
-_DOMINANT_COUPLING = 100
-
-# The cost model, as measured on problems in 2D. A solve takes a unit of time per factor entry.
-_PILOT_COST = 8  # The pilot, in products.
-_TIME_PER_ENTRY = 16  # A determinant's time for each entry of the block matrix's factor.
-_FLOPS_PER_TIME = 25  # The operations of its factorization in one unit of time.
-# A factor of fewer bytes is taken to fit in memory.
-_SMALL_FACTOR = 2**28
+_PILOT_COST = 8  # The pilot's time, in products.
 
 
 class BlockDeterminant:
@@ -71,34 +65,15 @@ class BlockDeterminant:
         self._by_imaginary_steps = not COMPLEX and not self._real
 
     @cached_property
-    def _factor_size(self) -> FactorSize:
-        """The size of the block matrix's factor, scaled up from those of the solves."""
-        k, real_equivalent = len(self._steps), 2 if self._by_imaginary_steps else 1
-        sizes = [step.solver.factor_size for step in self._steps]
-        # Where the solves store one triangle, an LU of the block matrix stores two.
-        symmetric_solves = all(step.solver.pencil.symmetric for step in self._steps)
-        triangles = 2 if symmetric_solves and not is_symmetric(self._steps) else 1
-        return FactorSize(
-            triangles * k * real_equivalent**2 * sum(size.entries for size in sizes),
-            triangles * k**2 * real_equivalent**3 * sum(size.flops for size in sizes),
-        )
-
-    @property
-    def fits_in_memory(self) -> bool:
-        """Whether the factor fits in half of all memory. Free memory would vary between runs."""
-        comm, needed = self._pencil.comm, self._factor_size.bytes
-        total = comm.size * memory.bytes_per_rank(comm, free=False, crowded=True)
-        return needed < max(_SMALL_FACTOR, total / 2)
+    def factor(self) -> BlockFactor:
+        return BlockFactor(self._steps, doubled=self._by_imaginary_steps)
 
     @property
     def cost(self) -> float:
         """About how many products take as long as `evaluate`."""
         differences = 1 if self._positive else 2
         determinants = differences if self._by_phase else 2 * differences
-        product_time = sum(step.solver.factor_size.entries for step in self._steps)
-        size = self._factor_size
-        determinant_time = _TIME_PER_ENTRY * size.entries + size.flops / _FLOPS_PER_TIME
-        return _PILOT_COST + determinants * determinant_time / product_time
+        return _PILOT_COST + determinants * self.factor.cost
 
     @property
     def _accuracy(self) -> float:
@@ -184,8 +159,8 @@ class BlockDeterminant:
         determinant = Determinant(
             pencil,
             self._pencil,
-            self._factor_size,
-            pivoting=strength < _DOMINANT_COUPLING,
+            self.factor.size,
+            pivoting=strength < DOMINANT_COUPLING,
             complex_shifts=self._by_imaginary_steps,
             redundant=len(differences.steps) > 1,
         )

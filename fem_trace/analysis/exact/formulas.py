@@ -16,7 +16,6 @@ from functools import partial
 import numpy as np
 
 from fem_trace.analysis.exact.block_determinant import BlockDeterminant
-from fem_trace.analysis.exact.block_matrix import flattened, steps_of
 from fem_trace.analysis.exact.resolvent_traces import (
     trace_of_filter,
     trace_of_function,
@@ -28,6 +27,7 @@ from fem_trace.estimators.exact import MAX_UNKNOWNS, Exact
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.policy import ExactCost, ExactRoute
 from fem_trace.numerics.logdet.filter_traces import EXACT_RTOL
+from fem_trace.plans.block_matrix import flattened, steps_of
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.permutations import SMALL_SPACE, CyclicPermutation, for_summing
 from fem_trace.plans.plan import Chain
@@ -210,7 +210,7 @@ def _block_determinants(chain: Chain) -> list[tuple[complex, BlockDeterminant]] 
         if (steps := steps_of(term)) is None:
             return None
         blocks.append((term.number, BlockDeterminant(term, steps)))
-    return blocks if all(block.fits_in_memory for _, block in blocks) else None
+    return blocks if all(block.factor.fits_in_memory for _, block in blocks) else None
 
 
 def _sum_diagonal(permutation: CyclicPermutation, job: Job) -> Estimate:

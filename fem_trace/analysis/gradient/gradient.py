@@ -18,6 +18,7 @@ from fem_trace.adjoint.dependence import (
 )
 from fem_trace.analysis.gradient.differentiation import Differentiation
 from fem_trace.analysis.gradient.norms import norm_name, representers
+from fem_trace.analysis.gradient.of_function import DerivativeTimesOperator
 from fem_trace.analysis.gradient.result import MAX_VALUES, Gradient
 from fem_trace.analysis.request import Request
 from fem_trace.core.errors import InputError
@@ -25,6 +26,7 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import resolution_checks
 from fem_trace.core.storage import set_fields
+from fem_trace.estimators.policy import with_cost_of
 from fem_trace.numerics.derivatives.driver import Derivatives
 from fem_trace.operators.base import Operator
 from fem_trace.runtime.job import Job
@@ -54,7 +56,9 @@ def gradient_results(controls: Sequence[Control], found: Derivatives) -> list[Gr
 def differentiate(
     F: Operator, controls: Sequence[list[Parameter]], request: Request, job: Job, required: bool
 ) -> Derivatives:
-    """Differentiate tr F with respect to controls. If `required`, F must depend on each."""
+    """Differentiate tr F or tr f(F) in some controls. If `required`, F must depend on each."""
+    if request.function is not None:
+        return _differentiate_function(F, controls, request, job, required)
     if request.smooth:
         raise InputError(
             "A gradient takes white probes, since smooth ones would bias it. Differentiate "
@@ -82,6 +86,21 @@ def differentiate(
     options = request.options
     norms = [replace(norm, confidence=options.confidence) for norm in found.norms]
     return found._replace(norms=[replace(n, converged=options.met_by(n)) for n in norms])
+
+
+def _differentiate_function(
+    F: Operator, controls: Sequence[list[Parameter]], request: Request, job: Job, required: bool
+) -> Derivatives:
+    """Differentiate tr f(F) as tr(f′(F) · F) with f′(F) held fixed, and estimate its value."""
+    part, given = job.part("value"), request.options
+    value = request.estimate(request.discretize(F, part), part)
+    linear = replace(request, function=None, derivative=None)
+    if value.method == "exact" and value.products and given.method == "auto":
+        linear = linear.but(method="exact")  # All eigenvalues were affordable, so this sum is too.
+    product = DerivativeTimesOperator(F, request)
+    trace, norms, values = differentiate(product, controls, linear, job, required)
+    norms = [replace(norm, solves=norm.solves + value.solves) for norm in norms]
+    return Derivatives(with_cost_of(value, trace), norms, values)
 
 
 def _result(

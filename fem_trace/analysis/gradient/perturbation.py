@@ -11,7 +11,6 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.fields import Fields
 from fem_trace.plans.passes import BlockMap, Pass, SolveCache
-from fem_trace.plans.solve_links import Approximant
 from fem_trace.solvers.solver import Solver
 from fem_trace.spaces.blocks import column_norms
 
@@ -31,14 +30,16 @@ class PerturbedSolves(Pass):
 
 
 class _PerturbedApproximations(Pass):
-    """A pass that adds to each rational approximation of an f(L) its estimated error."""
+    """A pass that adds to each approximation of an operator's function its estimated error."""
 
-    def approximate(self, result: Array, load: Array, error: BlockMap) -> Array:
+    def approximate(
+        self, result: Array, load: Array, error: BlockMap, refinable: bool = False
+    ) -> Array:
         return result + error(load)
 
 
 def approximation_error(discrete: DiscreteOperator) -> float:
-    """Return the largest relative error that approximating an f(L) leaves in a term. Collective.
+    """Return the largest relative error that approximating a function leaves in a term.
 
     Each term is compared with its own size, since the terms may cancel where their derivatives do
     not. The errors of all eigenvalues are taken to add up, as they may in a trace.
@@ -49,7 +50,7 @@ def approximation_error(discrete: DiscreteOperator) -> float:
     worst = 0.0
     for chain in discrete.core.chains:
         term = discrete.core.with_chains([chain])
-        if any(isinstance(link, Approximant) for link in term.leaves()):
+        if any(link.approximate for link in term.leaves()):
             runs = Pass(refinements), _PerturbedApproximations(refinements)
             plain, off = (space.restrict(term.apply(given, run).coefficients(run)) for run in runs)
             error, size = column_norms(space.comm, np.hstack([off - plain, plain]))

@@ -28,8 +28,8 @@ from fem_trace.runtime.taping import warn_untaped
 
 def will_tape(request: Request) -> bool:
     """Tell whether to tape this trace, and warn if the tape is on but cannot take it."""
-    if request.function is not None or request.smooth:
-        warn_untaped("A trace with function= or with smooth probes=")
+    if request.smooth:
+        warn_untaped("A trace with smooth probes=")
         return False
     return can_tape("The trace")
 
@@ -40,10 +40,11 @@ def replayable_estimate(
     """Estimate a trace for the tape, and return the estimate with a request that repeats it.
 
     A sampled trace is repeated with a fixed budget, since with a tolerance the number of products
-    would jump as the coefficients change.
+    would jump as the coefficients change. But tr f(F) keeps its tolerance, which its gradient, a
+    separate estimate, must meet as well.
     """
     options = request.options
-    if not options.adaptive or options.method == "exact":
+    if not options.adaptive or options.method == "exact" or request.function is not None:
         return request.estimate(discrete, job), request
     found, fixed = Differentiation(request, discrete, [], job).run()
     estimate = request.label(found.trace, job)
@@ -95,7 +96,7 @@ class TraceBlock(OperatorBlock):
     def __init__(
         self, F: Operator, plan: Plan, request: Request, seed: int, ensemble: Ensemble | None
     ) -> None:
-        super().__init__(plan)
+        super().__init__(plan, function=request.function)
         self.operator = F
         self._request = request
         self._job_options = (seed, ensemble, None, False)  # No checkpoint and no progress bar.

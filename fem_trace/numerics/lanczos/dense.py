@@ -12,13 +12,15 @@ from fem_trace.core.protocols import BlockOperator, Monitor, Sampler
 from fem_trace.core.quasimatrix import Array, Quasimatrix, Space, blocks, unit_columns
 from fem_trace.estimators.driver import FIRST_STAGE, Driver
 from fem_trace.estimators.exact import ByColumns
-from fem_trace.estimators.options import Options
+from fem_trace.estimators.options import DEFAULT_CAP, Options
 from fem_trace.estimators.policy import ExactCost, ExactRoute, SampledRoute, cheapest_estimate
 from fem_trace.numerics.lanczos.estimator import Lanczos, PlainLanczos
 from fem_trace.numerics.lanczos.quadrature import clip_negative
 from fem_trace.numerics.scalar_function import VanishingFunction
 
 MAX_DENSE = 5000
+# At a tighter tolerance than this, no trial of sampling comes before a formula.
+_BEYOND_SAMPLING = 1e-5
 FUNCTION_METHODS = ("auto", "hutchinson", "exact")
 
 
@@ -95,10 +97,11 @@ def estimate_function(
     probes: Sampler | None,
     options: Options,
     monitor: Monitor | None = None,
+    formula: ExactRoute | None = None,
 ) -> Estimate:
-    """Estimate tr f(F) for a Hermitian F, by Lanczos quadrature or from all its eigenvalues.
+    """Estimate tr f(F) for a Hermitian F, by Lanczos quadrature, its eigenvalues or a `formula`.
 
-    Without `probes` nothing can be sampled, so the eigenvalues are computed whatever they cost.
+    Without `probes` nothing can be sampled, so an exact route is taken whatever it costs.
     """
     monitor, unknowns = monitor or Monitor(), operator.space.dim
 
@@ -112,10 +115,15 @@ def estimate_function(
         method = Lanczos if options.method == "auto" else PlainLanczos
         return Driver(method(operator, probes, f, capped), capped, monitor).finish(cap)
 
-    routes = [ExactRoute(from_eigenvalues, ExactCost.of_sum(unknowns))]
+    formulas = [formula] if formula else []
+    dense = ExactRoute(from_eigenvalues, ExactCost.of_sum(unknowns))
     # A probe takes several products, so a trial needs twice as many as that of a trace.
     sampled = SampledRoute(sample, trial_from=4 * FIRST_STAGE)
     if options.method == "exact" or probes is None:
+        routes = formulas if formula and unknowns > MAX_DENSE else [*formulas, dense]
+        routes.sort(key=lambda route: route.cost.time)
         return cheapest_estimate(replace(options, method="exact"), routes, sampled)
     fits_in_memory = unknowns <= min(2 * options.sketch_limit(unknowns), MAX_DENSE)
-    return cheapest_estimate(options, routes if fits_in_memory else [], sampled)
+    if formula and options.rtol and options.rtol <= _BEYOND_SAMPLING:
+        sampled = sampled._replace(trial_from=DEFAULT_CAP)
+    return cheapest_estimate(options, [*formulas, dense] if fits_in_memory else formulas, sampled)

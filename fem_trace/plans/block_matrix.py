@@ -21,8 +21,10 @@ from fem_trace.plans.links import Matrix, Weighting
 from fem_trace.plans.outer_weights import multiplied_out
 from fem_trace.plans.plan import Chain, Plan
 from fem_trace.plans.solve_links import Solve
+from fem_trace.runtime import memory
 from fem_trace.runtime.collective import any_rank
 from fem_trace.solvers.determinant import may_factorize
+from fem_trace.solvers.sizing import FactorSize
 from fem_trace.solvers.solver import Solver, mass_solver
 from fem_trace.spaces.blocks import from_rows, multiply, rows_of, symmetries
 from fem_trace.spaces.l2 import L2, is_point_space
@@ -31,6 +33,16 @@ from fem_trace.spaces.weights import ONE, Weight
 
 # The most solves in a block matrix, and the most terms that a chain is multiplied out into.
 MAX_SOLVES, MAX_CHAINS = 4, 16
+# The most solves for an inverse or a determinant of 1 + T, which sampling finds far more slowly.
+_MAX_SOLVES_FOR_FUNCTION = 8
+# Above this `BlockPencil.strength`, pivoting is turned off. It would choose pivots in an
+# off-diagonal block B_i, and swamp the diagonal blocks that B_i joins.
+DOMINANT_COUPLING = 100
+
+# The cost model, as measured on problems in 2D. A solve takes a unit of time per factor entry.
+_TIME_PER_ENTRY = 16  # A factorization's time for each entry of the block matrix's factor.
+_FLOPS_PER_TIME = 25  # Its operations in one unit of time.
+_SMALL_FACTOR = 2**28  # A factor of fewer bytes is taken to fit in memory.
 
 
 class Step(NamedTuple):
@@ -83,6 +95,7 @@ class BlockPencil:
             scales = [size ** (-1 / len(steps))] * len(steps)
         else:
             scales = [self.strength / own for own in strengths]
+        self._scales = scales
         placed = [
             self._placed(scale * block, index, index - 1)
             for index, (scale, block) in enumerate(zip(scales, couplings, strict=True))
@@ -90,6 +103,26 @@ class BlockPencil:
         fixed = sum(self._placed(block, index, index) for index, block in enumerate(diagonal))
         self.parts = from_rows(fixed - sum(placed[self.power :]), self.comm)
         (self.mass,) = from_rows(sum(placed[: self.power]), self.comm)
+
+    @classmethod
+    def at(cls, steps: Sequence[Step], s: float) -> tuple[BlockPencil, complex]:
+        """Return a pencil and the z, of modulus 1, at which it stands for I − sT."""
+        pencil = cls(steps, 1 / abs(s))
+        return pencil, 1.0 if s > 0 else (-1.0, 1j)[pencil.power - 1]
+
+    @property
+    def allows_pivoting(self) -> bool:
+        """Whether a factorization at |z| = 1 may pivot."""
+        return self.strength < DOMINANT_COUPLING
+
+    def couplings(self, z: complex) -> list[complex]:
+        """Return the numbers c_i at z."""
+        return [c * z if index < self.power else c for index, c in enumerate(self._scales)]
+
+    def rows_of(self, index: int) -> slice:
+        """Return the rows of one block among this rank's rows."""
+        counts = np.diff(self._edges)[:, self.comm.rank]
+        return slice(counts[:index].sum(), counts[: index + 1].sum())
 
     def _coupling(self, index: int) -> sparse.csr_array:
         """Return this rank's rows of B_i, without Dirichlet rows and columns."""
@@ -137,6 +170,47 @@ def is_symmetric(steps: Sequence[Step]) -> bool:
     return symmetries(comm, multiply(first, block, False), multiply(last, block, False, True))[0]
 
 
+class BlockFactor:
+    """The expected size and cost of the block matrix's factor. All members are collective.
+
+    It is `doubled` if a real build must factorize the real equivalent of a complex matrix.
+    """
+
+    def __init__(self, steps: Sequence[Step], doubled: bool = False) -> None:
+        self._comm, k, real_equivalent = steps[0].solver.pencil.comm, len(steps), 1 + doubled
+        sizes = [step.solver.factor_size for step in steps]
+        self._product_time = sum(size.entries for size in sizes)
+        # Where the solves store one triangle, an LU of the block matrix stores two.
+        symmetric_solves = all(step.solver.pencil.symmetric for step in steps)
+        triangles = 2 if symmetric_solves and not is_symmetric(steps) else 1
+        self.size = FactorSize(
+            triangles * k * real_equivalent**2 * self._product_time,
+            triangles * k**2 * real_equivalent**3 * sum(size.flops for size in sizes),
+        )
+
+    @property
+    def fits_in_memory(self) -> bool:
+        """Whether the factor fits in half of all memory. Free memory would vary between runs."""
+        total = self._comm.size * memory.bytes_per_rank(self._comm, free=False, crowded=True)
+        return self.size.bytes < max(_SMALL_FACTOR, total / 2)
+
+    @property
+    def cost(self) -> float:
+        """About how many products with the chain take as long as one factorization."""
+        time = _TIME_PER_ENTRY * self.size.entries + self.size.flops / _FLOPS_PER_TIME
+        return time / self._product_time
+
+
+def steps_for_function(plan: Plan) -> list[Step] | None:
+    """Return the steps of a plan T, if a block matrix that fits in memory stands for I − sT."""
+    chain, *others = plan.chains
+    steps = steps_of(chain, _MAX_SOLVES_FOR_FUNCTION) if chain.number and not others else None
+    # The block matrix keeps a null space that a solver would project out.
+    if not steps or any(step.solver.nullity for step in steps):
+        return None
+    return steps if BlockFactor(steps).fits_in_memory else None
+
+
 def flattened(chain: Chain) -> list[Chain] | None:
     """Multiply out all sums within a chain, or return None if that makes too many terms."""
     waiting, done = [chain], []
@@ -152,10 +226,10 @@ def flattened(chain: Chain) -> list[Chain] | None:
     return done
 
 
-def steps_of(chain: Chain) -> list[Step] | None:
+def steps_of(chain: Chain, most: int = MAX_SOLVES) -> list[Step] | None:
     """Return a `flattened` chain's steps in the order they act, or None without a block matrix."""
     solves = [link for link in chain.links if isinstance(link, Solve)]
-    if not 0 < len(solves) <= MAX_SOLVES:
+    if not 0 < len(solves) <= most:
         return None
     if not all(isinstance(link, Solve | Matrix | Weighting) for link in chain.links):
         return None
@@ -168,7 +242,7 @@ def steps_of(chain: Chain) -> list[Step] | None:
     solvers = [step.solver for step in builder.steps]
     # Every solve must be direct. One with a null space must also need no iterative refinement.
     usable = all(solver.exact if solver.nullity else solver.direct for solver in solvers)
-    return builder.steps if usable and len(solvers) <= MAX_SOLVES else None
+    return builder.steps if usable and len(solvers) <= most else None
 
 
 class _StepBuilder:
