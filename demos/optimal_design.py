@@ -23,35 +23,24 @@ DESIGNS = {
 
 
 def setting(cells, sensors, comm=COMM_WORLD):
-    """C and B."""
+    """The root S of C, and B."""
     V = FunctionSpace(UnitSquareMesh(cells, cells, comm=comm), "CG", 2)
     u, v = TrialFunction(V), TestFunction(V)
     root = ft.SolutionOperator((inner(u, v) + 0.02 * inner(grad(u), grad(v))) * dx)
     heat = ft.SolutionOperator(inner(grad(u), grad(v)) * dx, DirichletBC(V, 0, "on_boundary"))
-    return root**2, ft.PointEvaluation(V, sensors) @ heat / NOISE
+    return root, ft.PointEvaluation(V, sensors) @ heat / NOISE
 
 
-def posterior(C, B):
-    """C − C Bᴴ (I + B C Bᴴ)⁻¹ B C, whose inverse acts on the few readings alone."""
-    seen = ft.spectrum(B @ C @ B.H, B.codomain.dim())
-
-    def weigh(readings):
-        given = readings.dat.data_ro  # All of them are on the first rank.
-        pairs = zip(seen.values, (f.dat.data_ro for f in seen.functions), strict=True)
-        return Function(B.codomain, sum(np.vdot(f, given) / (1 + s) * f for s, f in pairs))
-
-    return C - C @ B.H @ ft.CallableOperator(weigh, B.codomain, positive=True) @ B @ C
-
-
-def criteria(C, B, rtol):
+def criteria(S, B, rtol):
     """The total variance, the information gain, and the map of the variance."""
-    after, gain = posterior(C, B), ft.trace(B @ C @ B.H, function=np.log1p) / 2
+    H = (B @ S).H @ (B @ S)
+    after, gain = S @ (1 + H) ** -1 @ S.H, ft.trace(H, function=np.log1p) / 2
     return ft.trace(after, method="exact"), gain, ft.diagonal(after, rtol=rtol, seed=0)
 
 
-def dense_criteria(C, B):
+def dense_criteria(S, B):
     """The same from the inverse of the precision matrix."""
-    V = C.V
+    V, C = S.V, S @ S.H
     units = [Function(V, val=unit) for unit in np.eye(V.dim())]
     prior, hessian = (np.array([F(unit).dat.data_ro for unit in units]).T for F in (C, B.H @ B))
     mass = assemble(inner(TrialFunction(V), TestFunction(V)) * dx).petscmat[:, :]

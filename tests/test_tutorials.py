@@ -5,7 +5,7 @@ import re
 import nbformat
 import numpy as np
 import pytest
-from firedrake import Function
+from firedrake import Function, errornorm, norm
 from nbclient import NotebookClient
 
 import fem_trace as ft
@@ -70,15 +70,16 @@ def test_the_notebook_is_that_page_and_displays_results(tmp_path):
 
 def test_inverse_problem(run):
     names = run("inverse_problem")
-    B, S = names["B"], names["S"]
+    B = names["B"]
     units = (Function(B.codomain, val=unit) for unit in np.eye(9))
-    values = np.linalg.eigvalsh([(B @ S @ S @ B.H)(unit).dat.data_ro for unit in units])
+    values = np.linalg.eigvalsh([(B @ B.H)(unit).dat.data_ro for unit in units])
     discrete = ft.trace(names["H"], function=np.log1p, seed=0) / 2
     assert_covers(discrete, np.log1p(values).sum() / 2, 1e-8)
     assert names["gain"].value == pytest.approx(discrete.value, rel=1e-3)
     assert 0 < names["gain"].mesh_error < 1e-3 * names["gain"].value
-    assert 0 < names["remaining"].value < names["total"].value / 2
-    assert names["posterior"].dat.data_ro.real.min() > 0
+    assert 0 < names["after"].value < names["before"].value / 2
+    assert names["variance"].values.min() > 0
+    assert errornorm(names["source"], names["mean"]).real < norm(names["source"]).real
 
 
 def test_emitter(run):
