@@ -8,4 +8,6 @@ its trace can be taken.
 Start with plan.py, then links.py and solve_links.py. fields.py has what passes between links, and
 passes.py the object through which they solve. discrete_operator.py presents a plan to the
 estimators, with the help of outer_weights.py, permutations.py and solve_error.py.
+block_matrix.py writes a chain of solves as one sparse matrix, functions/ has the link f(H), and
+stacking.py joins several plans.
 """

@@ -16,7 +16,13 @@ def limit(errors, degrees, noise=0.0):
     return found, abs(values[-1] + found.correction)
 
 
-@given(st.floats(1, 5), st.floats(-0.3, 1, allow_subnormal=False), st.floats(-3, 3, allow_subnormal=False), st.integers(1, 4), st.integers(3, 6))
+@given(
+    st.floats(1, 5),
+    st.floats(-0.3, 1, allow_subnormal=False),
+    st.floats(-3, 3, allow_subnormal=False),
+    st.integers(1, 4),
+    st.integers(3, 6),
+)
 def test_the_bound_holds_a_power_law_with_a_shift_and_any_phase(order, shift, phase, first, count):
     found, error = limit(
         lambda n: 0.01 * np.exp(1j * phase) * (n + shift) ** -order, range(first, first + count)
