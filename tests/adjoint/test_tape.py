@@ -83,8 +83,9 @@ def test_minimize(p, tape):
 
 @pytest.mark.real_only
 def test_what_cannot_be_taped_says_so(p, tape):
-    with pytest.warns(ft.TraceWarning, match="smooth probes= .* not taped"):
+    with pytest.warns(ft.TraceWarning) as caught:  # It also warns of the probes' bias.
         ft.trace(p.F, probes=ft.Matern(0.3), products=30, seed=0)
+    assert any("smooth probes= is not taped" in str(item.message) for item in caught)
     with pytest.warns(ft.TraceWarning, match="complex trace is not taped"):
         ft.trace(ft.Resolvent(p.a, (1, 1)), products=6)
     with pytest.warns(ft.TraceWarning, match="CallableOperator"):

@@ -34,7 +34,7 @@ def test_a_variance_map_is_never_negative(data):
     half, truth = plate.S @ (1 + plate.H) ** -0.5, plate.covariance().diagonal()
     for F in (half @ half.H, plate.posterior()):
         assert F.positive
-        found = ft.diagonal(F, products=90, seed=0)
+        found = ft.diagonal(F, rtol=0.2, seed=0)
         difference = Function(plate.V)
         difference.dat.data[:] = found.value.dat.data_ro - truth
         assert norm(difference) < 2 * found.error < norm(found.value)

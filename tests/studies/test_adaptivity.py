@@ -54,14 +54,18 @@ def test_cells_shrink_at_a_corner_and_a_run_resumes(shared_path, monkeypatch):
 @pytest.mark.parallel(2)
 def test_the_groups_of_an_ensemble_refine_alike():
     ensemble = Ensemble(COMM_WORLD, 1)
-    found = ft.trace(corner_operator(ensemble.comm), adapt=True, rtol=0.02, ensemble=ensemble)
+    found = ft.trace(
+        corner_operator(ensemble.comm), adapt=True, seed=0, rtol=0.02, ensemble=ensemble
+    )
     assert_converged(found, np.sum(L_MODES**-16), 0.02)
     assert len(set(COMM_WORLD.allgather((found.value, found.operator.V.dim())))) == 1
 
 
 def test_at_the_limit_of_unknowns_the_result_so_far_is_returned():
     with pytest.warns(ft.TraceWarning, match="did not converge.*max_unknowns= allows 700"):
-        found = ft.trace(squared(UnitSquareMesh(6, 6)), adapt=True, rtol=1e-6, max_unknowns=700)
+        found = ft.trace(
+            squared(UnitSquareMesh(6, 6)), adapt=True, seed=0, rtol=1e-6, max_unknowns=700
+        )
     assert not found.converged and found.operator.V.dim() <= 700
     assert abs(found.value - LAPLACIAN_SQUARED) < found.error < 0.05 * LAPLACIAN_SQUARED
     assert found.plot().get_xlabel() == "unknowns"
@@ -71,7 +75,7 @@ def test_at_the_limit_of_unknowns_the_result_so_far_is_returned():
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_the_missing_modes_are_extrapolated(quadrilateral):
     found = ft.trace(
-        squared(UnitSquareMesh(3, 3, quadrilateral=quadrilateral)), adapt=True, rtol=1e-4
+        squared(UnitSquareMesh(3, 3, quadrilateral=quadrilateral)), adapt=True, seed=0, rtol=1e-4
     )
     assert_converged(found, LAPLACIAN_SQUARED, 1e-4)
     on_final_mesh = ft.trace(found.operator, method="exact")
@@ -85,7 +89,7 @@ def test_a_heat_trace_with_a_function_as_its_data():
     F = ft.OperatorFunction(
         one * inner(grad(u), grad(v)) * dx, lambda x: np.exp(-0.03 * x), walls(V)
     )
-    assert_converged(ft.trace(F, adapt=True, rtol=1e-4), 4.97817485, 1e-4)
+    assert_converged(ft.trace(F, adapt=True, seed=0, rtol=1e-4), 4.97817485, 1e-4)
 
 
 @pytest.mark.slow
@@ -112,7 +116,7 @@ def test_traces_that_diverge_everywhere_or_at_a_point_are_given_up():
     G, sensor = ft.SolutionOperator(stiffness(V), walls(V)), ft.PointEvaluation(V, [(0.33, 0.41)])
     for F in (G, sensor @ G @ sensor.H):
         with pytest.warns(ft.TraceWarning, match="no finite interval"):
-            assert ft.trace(F, adapt=True, rtol=0.05).error == np.inf
+            assert ft.trace(F, adapt=True, seed=0, rtol=0.05).error == np.inf
 
 
 @pytest.mark.slow
@@ -131,5 +135,7 @@ def test_the_command(tmp_path):
 @pytest.mark.slow
 def test_small_steps_in_one_direction_are_not_taken_for_divergence():
     mesh = ft.read_mesh(L_SHAPE.with_suffix(".geo"), size_factor=5)
-    found = ft.trace(laplace_inverse(FunctionSpace(mesh, "CG", 2)) ** 4, adapt=True, rtol=1e-4)
+    found = ft.trace(
+        laplace_inverse(FunctionSpace(mesh, "CG", 2)) ** 4, adapt=True, seed=0, rtol=1e-4
+    )
     assert found.converged and found.value == approx(np.sum(L_MODES**-4), rel=0.01)

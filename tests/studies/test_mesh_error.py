@@ -39,7 +39,7 @@ def coarse_disk(**options):
 @pytest.mark.parallel([1, 2])
 def test_the_interval_holds_the_pde_where_the_plain_one_does_not(shared_path):
     F = squared(UnitSquareMesh(8, 8))
-    plain, found = ft.trace(F, method="exact"), ft.trace(F, mesh_error=True, rtol=0.02)
+    plain, found = ft.trace(F, method="exact"), ft.trace(F, mesh_error=True, seed=0, rtol=0.02)
     assert_holds(found, LAPLACIAN_SQUARED)
     assert abs(plain.value - LAPLACIAN_SQUARED) > 1000 * plain.error
     assert found.discrete.value == approx(plain.value, rel=1e-6) and plain.mesh_error is None
@@ -52,7 +52,7 @@ def test_the_interval_holds_the_pde_where_the_plain_one_does_not(shared_path):
 
 def test_a_tolerance_applies_to_the_whole_interval():
     with pytest.warns(ft.TraceWarning, match="is the mesh's error.*Pass adapt=True"):
-        found = ft.trace(squared(UnitSquareMesh(8, 8)), mesh_error=True, rtol=1e-4)
+        found = ft.trace(squared(UnitSquareMesh(8, 8)), mesh_error=True, seed=0, rtol=1e-4)
     assert not found.converged and abs(found.value - LAPLACIAN_SQUARED) < found.error
 
 
@@ -61,26 +61,26 @@ def test_what_cannot_be_done_is_refused_before_any_solve(monkeypatch):
     G, calls = laplace_inverse(V), []
     F = G @ ft.CallableOperator(lambda f: calls.append(f) or f, V)
     with pytest.raises(ft.TraceError, match="CallableOperator cannot.*convergence_study"):
-        ft.trace(F, mesh_error=True)
+        ft.trace(F, mesh_error=True, seed=0)
     assert not calls
     with pytest.raises(ft.TraceError, match="max_unknowns= allows 200"):
-        ft.trace(G @ G, mesh_error=True, max_unknowns=200)
+        ft.trace(G @ G, mesh_error=True, seed=0, max_unknowns=200)
     with pytest.raises(ft.TraceError, match="must be True or False"):
         ft.trace(G @ G, mesh_error="yes")
     with pytest.raises(ft.TraceError, match="Give one of those"):
         ft.trace(G @ G, max_unknowns=200)
     with pytest.raises(ft.TraceError, match="takes no adapt="):
-        ft.convergence_study(squared, MeshHierarchy(V.mesh(), 2), adapt=True)
+        ft.convergence_study(squared, MeshHierarchy(V.mesh(), 2), adapt=True, seed=0)
     monkeypatch.setattr("fem_trace.runtime.memory.bytes_per_rank", lambda *_, **__: 1e4)
     with pytest.raises(ft.TraceError, match="would need about .* GiB"):
-        ft.trace(G @ G, mesh_error=True)
+        ft.trace(G @ G, mesh_error=True, seed=0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_trace_that_does_not_exist_has_no_finite_interval(degree):
     with pytest.warns(ft.TraceWarning, match="no finite interval.*does not exist"):
-        found = ft.trace(laplace_inverse(square(6, degree)), mesh_error=True)
+        found = ft.trace(laplace_inverse(square(6, degree)), mesh_error=True, seed=0)
     assert found.interval() == (-np.inf, np.inf) and not found.converged
 
 
@@ -89,7 +89,7 @@ def test_a_mesh_that_is_far_too_coarse_has_no_finite_interval():
     V = FunctionSpace(UnitIntervalMesh(3), "CG", 1)
     F = ft.SpectralFilter(stiffness(V), 20_000, 500, 2, walls(V))
     with pytest.warns(ft.TraceWarning, match="no finite interval"):
-        assert ft.trace(F, mesh_error=True).error == np.inf
+        assert ft.trace(F, mesh_error=True, seed=0).error == np.inf
 
 
 @pytest.mark.slow
@@ -99,10 +99,10 @@ def test_function_sensors_and_a_null_space():
     found = ft.trace(100 * G, function=np.log1p, mesh_error=True, seed=0)
     assert_holds(found, np.log(np.sinh(10) / 10))
     sensor = ft.PointEvaluation(V, [0.3])
-    assert_holds(ft.trace(sensor @ G @ sensor.H, mesh_error=True), 0.3 * 0.7)
+    assert_holds(ft.trace(sensor @ G @ sensor.H, mesh_error=True, seed=0), 0.3 * 0.7)
     constant = VectorSpaceBasis([Function(V).assign(1)])
     neumann = ft.SolutionOperator(stiffness(V), nullspace=constant)
-    assert_holds(ft.trace(neumann, mesh_error=True), 1 / 6)
+    assert_holds(ft.trace(neumann, mesh_error=True, seed=0), 1 / 6)
 
 
 @pytest.mark.slow
@@ -110,13 +110,13 @@ def test_a_fixed_quadrature_and_a_stabilization_vanish_with_the_mesh():
     V = FunctionSpace(UnitIntervalMesh(12), "CG", 1)
     u, v, h = TrialFunction(V), TestFunction(V), CellDiameter(V.mesh())
     G = ft.SolutionOperator((1 + h) * inner(grad(u), grad(v)) * dx(degree=0), walls(V))
-    assert_holds(ft.trace(G @ G, mesh_error=True), 1 / 90)
+    assert_holds(ft.trace(G @ G, mesh_error=True, seed=0), 1 / 90)
 
 
 @pytest.mark.slow
 def test_an_element_with_one_degree_is_refined_instead():
     V = FunctionSpace(UnitIntervalMesh(10), "Hermite", 3)
-    found = ft.trace(screened(V, Constant(1)), mesh_error=True)
+    found = ft.trace(screened(V, Constant(1)), mesh_error=True, seed=0)
     assert_holds(found, (1 / np.tanh(1) + 1) / 2)
     assert found.operator.V.ufl_element() == V.ufl_element()
 
@@ -141,7 +141,7 @@ def test_a_sweep_and_a_density_of_states(tmp_path):
     assert np.array_equal(ft.load(tmp_path / "sweep.json").mesh_error, found.mesh_error)
 
     V = FunctionSpace(IntervalMesh(200, -150, 150), "CG", 2)
-    density = ft.density_of_states(V, [1, 4], sigma=0.2, bcs=walls(V), mesh_error=True)
+    density = ft.density_of_states(V, [1, 4], sigma=0.2, bcs=walls(V), mesh_error=True, seed=0)
     cases = zip(
         density.estimates, density.discrete.values, [0.159085589, 0.0795772832], strict=True
     )
@@ -189,11 +189,11 @@ def test_a_mesh_that_no_longer_matches_its_script_is_the_domain(tmp_path):
     script = shutil.copy(ROOT / "meshes" / "lshape.geo", tmp_path)
     moved, orphan = ft.read_mesh(script), ft.read_mesh(script)
     moved.coordinates.dat.data[:] *= 2
-    large = ft.trace(squared(moved), mesh_error=True)
+    large = ft.trace(squared(moved), mesh_error=True, seed=0)
     assert "the mesh's own shape" in str(large)
     (tmp_path / "lshape.geo").write_text((ROOT / "meshes" / "disk.geo").read_text())
     with pytest.warns(ft.TraceWarning, match="true shape.*other vertices"):
-        assert 16 * ft.trace(squared(orphan), mesh_error=True).value == approx(large.value)
+        assert 16 * ft.trace(squared(orphan), mesh_error=True, seed=0).value == approx(large.value)
 
 
 @pytest.mark.slow
@@ -202,7 +202,7 @@ def test_straight_cells_on_a_curve_warn_with_the_size_of_their_error():
 
     disk = sum((2 - (m == 0)) * np.sum(jn_zeros(m, 300) ** -4.0) for m in range(300))
     with pytest.warns(ft.TraceWarning, match="trace a curve.*differ by 1.3 %"):
-        found = ft.trace(squared(UnitDiskMesh(2), 3), mesh_error=True)
+        found = ft.trace(squared(UnitDiskMesh(2), 3), mesh_error=True, seed=0)
     assert 1 - found.value / disk == approx(0.013, rel=0.2)
 
 
@@ -221,11 +221,12 @@ def test_a_jump_inside_a_cell_is_in_the_interval_even_beside_a_facet(edge):
     F = ft.Multiplication(conditional(x < real(Constant(edge)), 1, 0), V) @ G @ G
     truth = (edge**3 / 3 - edge**4 / 2 + edge**5 / 5) / 3
     with warnings.catch_warnings(action="ignore", category=ft.TraceWarning):  # Of the quadrature.
-        measured = ft.trace(F, mesh_error=True)
+        measured = ft.trace(F, mesh_error=True, seed=0)
     assert abs(measured.value - truth) <= measured.error
     assert edge != 0.5 or measured.error < 1e-3 * truth  # This jump lies on a facet.
-    adapted = ft.trace(F, adapt=True, rtol=1e-3)
+    adapted = ft.trace(F, adapt=True, seed=0, rtol=1e-3)
     assert abs(adapted.value - truth) <= adapted.error <= 1e-3 * adapted.value
+    assert adapted.settings["levels"][-1]["cells"] < 200  # It has refined at the jump.
 
 
 @pytest.mark.slow
@@ -240,8 +241,8 @@ def test_a_window_above_every_level_is_not_taken_for_a_gap(as_function):
     if as_function:
         F = ft.OperatorFunction(stiffness(V), lorentzian, walls(V))
     with pytest.warns(ft.TraceWarning, match="no finite interval"):
-        assert ft.trace(F, mesh_error=True, atol=1e-4).error == np.inf
-    found = ft.trace(F, adapt=True, atol=1e-4)
+        assert ft.trace(F, mesh_error=True, seed=0, atol=1e-4).error == np.inf
+    found = ft.trace(F, adapt=True, seed=0, atol=1e-4)
     assert abs(found.value - lorentzian(MODES[1:]).sum()) <= found.error <= 1e-4
 
 
@@ -249,5 +250,5 @@ def test_a_window_above_every_level_is_not_taken_for_a_gap(as_function):
 def test_a_density_of_states_is_infinite_only_at_the_energies_that_no_level_resolves():
     V = FunctionSpace(UnitIntervalMesh(8), "CG", 2)
     with pytest.warns(ft.TraceWarning, match="no finite interval|cannot resolve energies"):
-        found = ft.density_of_states(V, [50, (40 * np.pi) ** 2], sigma=20, mesh_error=True)
+        found = ft.density_of_states(V, [50, (40 * np.pi) ** 2], sigma=20, mesh_error=True, seed=0)
     assert found.mesh_error[0] < 1e-3 and found.mesh_error[1] == np.inf

@@ -38,12 +38,16 @@ def error_shares(levels: LevelSequence, job: Job) -> Array | None:
         index = part[excesses[part].argmax()]
         if excesses[index] > 1:
             levels.quantity.select(index)
-            if levels.jump_error_dominates(index):
-                own = levels.cut_cells.slivers * CellBoxes(mesh).volumes[: mesh.cell_set.size]
-            else:
-                own = indicators(levels.last.operator, mesh, job.alone())
-            by_rank = np.concatenate(mesh.comm.allgather(own))
-            total += min(excesses[index], _MAX_WEIGHT) * by_rank / (by_rank.sum() or 1)
+            # The indicators do not see a jump inside a cell, so cut cells get an equal part.
+            parts = []
+            if levels.jump_error_matters(index):
+                volumes = CellBoxes(mesh).volumes[: mesh.cell_set.size]
+                parts.append(levels.cut_cells.slivers * volumes)
+            if not levels.jump_error_dominates(index):
+                parts.append(indicators(levels.last.operator, mesh, job.alone()))
+            for own in parts:
+                by_rank = np.concatenate(mesh.comm.allgather(own))
+                total += min(excesses[index], _MAX_WEIGHT) * by_rank / (by_rank.sum() or 1)
     if levels.refinement:  # The cells of the user's own mesh are in the ranks' order already.
         rows = levels.refinement.rows_of_local_cells()[: mesh.cell_set.size]
         total[np.concatenate(mesh.comm.allgather(rows))] = total.copy()

@@ -177,6 +177,14 @@ class LevelSequence:
             self.mark_infinite(index, Status.TOO_COARSE)
         self.records.append(self._record())
 
+    def jump_error_matters(self, index: int) -> bool:
+        """Tell whether jumps inside cells may take a tenth of an entry's tolerance, or more."""
+        if not self.cut_cells.exist:
+            return False
+        # The measured error is that of a tenth of each cut cell, at most.
+        tolerance = self.quantity.tolerances(self.estimates)[index]
+        return 100 * self.sliver_errors[index] > tolerance or self.jump_error_dominates(index)
+
     def jump_error_dominates(self, index: int) -> bool:
         """Tell whether jumps inside cells give much of an entry's error, as no degree can mend."""
         return self.cut_cells.exist and 4 * self.sliver_errors[index] > self.limits[index].error
