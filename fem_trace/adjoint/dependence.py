@@ -93,6 +93,7 @@ def _code_reads(link: Link, parameters: Sequence[Parameter]) -> bool:
         if isinstance(link, FunctionLink):
             points = fine_grid()
             values = ScalarFunction(link.code[0], "f").values_or_nan(np.r_[points, -points])
+            # arcsinh keeps f's huge values from hiding a change in its small ones.
             return np.arcsinh(np.nan_to_num(values, posinf=0, neginf=0)).reshape(-1, 1)
         if isinstance(link, Approximant):
             return np.nan_to_num(link.origin.f.values_or_nan(link.interval.scan())).reshape(-1, 1)

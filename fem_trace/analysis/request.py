@@ -207,15 +207,14 @@ class Request:
             return self.label(
                 self._of_function(VanishingFunction(self.function), discrete, job), job
             )
-        method_name = self.options.method
-        may_be_exact = method_name == "exact" or (method_name == "auto" and self.options.adaptive)
-        formula = exact_formula(discrete, self.options, job) if may_be_exact else None
-        if method_name == "exact" and formula is None:
+        options = self.options
+        formula = exact_formula(discrete, options, job) if options.allows_formula else None
+        if options.method == "exact" and formula is None:
             require_small(discrete.space.dim)
         method = self.choose(discrete)
         self.claim(discrete, job)
         samplers, shared = self.samplers(method, discrete, job), SharedOperator(discrete, job.comms)
-        estimate = estimate_trace(method, shared, *samplers, self.options, job, formula)
+        estimate = estimate_trace(method, shared, *samplers, options, job, formula)
         warn_of_bare_zero(estimate, discrete.plan)
         return self.label(estimate, job)
 

@@ -15,7 +15,7 @@ from fem_trace.estimators.statistics import Mean, mean, moments, no_moments
 Residual = Callable[[Quasimatrix, Array, Array], Array]
 
 # A user's inner solves may leave this relative asymmetry. More shows that F is not Hermitian.
-_ASYMMETRY = 1e-3
+MAX_ASYMMETRY = 1e-3
 # Variances are squares of forms, so forms must lie between this size and its inverse, or else
 # a variance could overflow or underflow.
 _LARGEST = 1e130
@@ -252,7 +252,7 @@ class Estimator:
         if self.operator.hermitian and size:
             asymmetry = float(np.abs(forms - forms.conj().T).max()) / self.scale
             if self.operator.user_claimed and asymmetry > max(
-                _ASYMMETRY, 100 * self.operator.accuracy
+                MAX_ASYMMETRY, 100 * self.operator.accuracy
             ):
                 raise InputError(
                     f"The operator is declared Hermitian or positive, but (f, Fg) and (Ff, g) "

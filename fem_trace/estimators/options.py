@@ -60,6 +60,11 @@ class Options:
         return self.rtol is not None or self.atol is not None
 
     @property
+    def allows_formula(self) -> bool:
+        """Whether determinants may replace sampling. They never replace a fixed budget."""
+        return self.method == "exact" or (self.method == "auto" and self.adaptive)
+
+    @property
     def cap(self) -> int:
         """The most products that a run may take."""
         return self.products or DEFAULT_CAP

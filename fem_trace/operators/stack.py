@@ -29,7 +29,7 @@ from fem_trace.spaces.transfer import Transfer
 def stack(operators: Iterable[Operator]) -> Operator:
     """Join operators into f ↦ (B₁ f, B₂ f, …), so that ``stack.H @ stack`` is Σ Bᵢᴴ Bᵢ.
 
-    Factors that several of the operators begin with are applied only once. So a product with
+    Rightmost factors that several operators share are applied only once. So a product with
     ``stack([sensors @ step**n for n in times])`` takes as many steps as the last time alone. The
     call is collective.
 

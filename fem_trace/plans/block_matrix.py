@@ -201,6 +201,11 @@ class BlockFactor:
         return time / self._product_time
 
 
+def determinant_noise(steps: Sequence[Step]) -> float:
+    """Model the rounding error of a log-determinant, as each solver's accuracy times √unknowns."""
+    return sum(step.solver.accuracy * math.sqrt(step.solver.pencil.unknowns) for step in steps)
+
+
 def steps_for_function(plan: Plan) -> list[Step] | None:
     """Return the steps of a plan T, if a block matrix that fits in memory stands for I − sT."""
     chain, *others = plan.chains

@@ -24,7 +24,7 @@ from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.numbers import Scalar
 from fem_trace.spaces.scalar_type import COMPLEX
 
-_WARNING_LEVEL = 1e-4  # The relative error of F(f) above which the user is warned.
+WARNING_LEVEL = 1e-4  # The relative error of F(f) above which the user is warned.
 
 
 class Fraction(NamedTuple):
@@ -236,7 +236,7 @@ class Approximant(PartialFractions):
         near, far = sorted(self.interval[:2], key=abs)
         points = np.array([near, (near + far) / 2, far])
         at_near, midway, at_far = np.abs(self.origin.f.values_or_nan(points))
-        return bool(at_far > max(at_near / _WARNING_LEVEL, 1.2 * midway))
+        return bool(at_far > max(at_near / WARNING_LEVEL, 1.2 * midway))
 
     @property
     def accuracy(self) -> float:
@@ -256,7 +256,7 @@ class Approximant(PartialFractions):
     def _warn_if_spoiled(self, result: Array, load: Array) -> None:
         """Warn if the error of r is not small beside its result for one load. It is collective."""
         error, size = column_norms(self.domain.comm, np.hstack([self._error(load), result]))
-        if error > _WARNING_LEVEL * size:
+        if error > WARNING_LEVEL * size:
             warn(
                 f"The result of an OperatorFunction may be off by {error / (size or error):.0e} "
                 "of its size: f is approximated relative to its largest value, on the mesh's "

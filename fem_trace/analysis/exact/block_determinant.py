@@ -24,6 +24,7 @@ from fem_trace.plans.block_matrix import (
     BlockFactor,
     BlockPencil,
     Step,
+    determinant_noise,
 )
 from fem_trace.plans.plan import Chain
 from fem_trace.plans.solve_links import Solve
@@ -150,8 +151,7 @@ class BlockDeterminant:
     def _from_determinants(self, size: float, tolerance: float, job: Job) -> tuple[complex, float]:
         """Return the trace of a T of about this `size`, and a bound on its error."""
         pencil = BlockPencil(self._steps, size)
-        # Model a log-determinant's rounding error as each solver's accuracy times √unknowns.
-        noise = sum(s.solver.accuracy * math.sqrt(s.solver.pencil.unknowns) for s in self._steps)
+        noise = determinant_noise(self._steps)
         differences = CentralDifferences.best(noise, tolerance / size, self._positive)
         strength = pencil.strength
         if pencil.power == len(self._steps):  # Every coupling shrinks with the step.

@@ -6,7 +6,6 @@ log-determinant from s = 0 to s = −1. The cost does not depend on the rank of 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -17,7 +16,13 @@ from fem_trace.estimators.options import Options
 from fem_trace.estimators.policy import ExactCost, ExactRoute
 from fem_trace.numerics.divided_differences import as_logarithm
 from fem_trace.numerics.scalar_function import ScalarFunction
-from fem_trace.plans.block_matrix import BlockFactor, BlockPencil, Step, steps_for_function
+from fem_trace.plans.block_matrix import (
+    BlockFactor,
+    BlockPencil,
+    Step,
+    determinant_noise,
+    steps_for_function,
+)
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.permutations import SMALL_SPACE
 from fem_trace.runtime.collective import collective_errors
@@ -35,8 +40,7 @@ def log_determinant(
     f: ScalarFunction, discrete: DiscreteOperator, options: Options, job: Job
 ) -> ExactRoute | None:
     """Return the exact route to tr f(F) for f(x) = a · log(1 + b · x), or None if there is none."""
-    may_be_exact = options.method == "exact" or (options.method == "auto" and options.adaptive)
-    if not may_be_exact or discrete.space.dim <= SMALL_SPACE:
+    if not options.allows_formula or discrete.space.dim <= SMALL_SPACE:
         return None
     if not (numbers := as_logarithm(f)):
         return None
@@ -68,8 +72,7 @@ def _evaluate(steps: Sequence[Step], s: float, factor: float, job: Job) -> Estim
         values = job.map(lambda scale: determinant(z, scale) - at_zero, _SCALES)
         job.save(state := {"values": np.array(values)})
     value = float(state["values"].mean())
-    # Rounding in the determinant at s = 0 is modelled as each solver's accuracy times √unknowns.
-    noise = sum(step.solver.accuracy * math.sqrt(step.solver.pencil.unknowns) for step in steps)
-    error = _MARGIN * float(np.ptp(state["values"])) + noise
+    # The determinant at s = 0 is taken only once, so its rounding error is modelled.
+    error = _MARGIN * float(np.ptp(state["values"])) + determinant_noise(steps)
     error += abs(value) * sum(step.solver.accuracy for step in steps)
     return Estimate(factor * value, abs(factor) * error, method="exact")

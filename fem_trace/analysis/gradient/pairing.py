@@ -225,7 +225,8 @@ class OperatorPairing:
         across, parts = self._comms.across, parts or [self]
         sizes = self.norms([summed(across, part) for part in self._group_sums().sizes])
         links = (link for part in parts for link in part.discrete.core.leaves())
-        least = across.allreduce(max(_LEAST_FLOOR, *(k.derivative_error for k in links), 0), op=max)
+        own = max([_LEAST_FLOOR, *(link.derivative_error for link in links)])
+        least = across.allreduce(own, op=max)
 
         def floors_at(relative_error: float) -> Array:
             return max(_FLOOR_MARGIN * relative_error, least) * sizes

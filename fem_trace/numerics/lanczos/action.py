@@ -24,16 +24,15 @@ from fem_trace.core.errors import NotPositiveError
 from fem_trace.core.quasimatrix import Array, Quasimatrix
 from fem_trace.numerics.divided_differences import ShiftedFunction
 from fem_trace.numerics.lanczos.krylov_space import DENSE_LIMIT, KrylovSpace, RitzPairs, Sketch
+from fem_trace.numerics.lanczos.quadrature import CLEARLY_NEGATIVE
 
 # The relative error of f(H) may be this multiple of the tolerance of a solve.
 _SLACK = 10
-# A Ritz value is negative beyond doubt if it is below zero by this many times its error.
-_CLEARLY_NEGATIVE = 100
 # g is evaluated no nearer to zero than this share of the range in which f is linear.
 _NEAR_ZERO = 1e-7
 _RESIDUAL_POINTS = 5  # The residual is evaluated at this many Ritz values of the last steps.
 _PEAK_POINTS = 4000  # Between them, f is searched for a peak at this many points.
-_RESIDUAL_MARGIN = 2
+_RESIDUAL_MARGIN = 2  # The stated error is this multiple of the largest residual.
 _LEAST_ROOM = 512  # The Krylov method may add this many columns, however few the sketch may have.
 
 
@@ -113,7 +112,7 @@ class _Spectrum:
     def __init__(self, pairs: RitzPairs, f: ShiftedFunction, positive: bool) -> None:
         self.pairs, self._f = pairs, f
         nodes, errors = pairs.values, pairs.errors
-        is_negative = nodes < -_CLEARLY_NEGATIVE * errors
+        is_negative = nodes < -CLEARLY_NEGATIVE * errors
         if positive and is_negative.any():
             raise NotPositiveError(
                 "The operator is declared positive, but (f, Hf) < 0 for some f. Write "

@@ -17,14 +17,13 @@ import numpy as np
 from fem_trace.core.errors import InputError
 from fem_trace.core.protocols import BlockOperator
 from fem_trace.core.quasimatrix import Array, Quasimatrix, qr
-from fem_trace.estimators.base import require_finite
+from fem_trace.estimators.base import MAX_ASYMMETRY, require_finite
 
 _TESTS = 8  # The number of test functions.
 # The columns of a Lanczos block. A narrow block needs fewer products, and a wide one solves faster.
 _NARROW, _WIDE, _WIDE_FROM_RANK = 16, 32, 256
 _EPS = np.finfo(float).eps
 _ROUNDING = 30 * _EPS  # A remainder below this share of H is the rounding error of the products.
-_ASYMMETRY = 1e-3  # A larger relative asymmetry does not come from inexact solves.
 # From this many columns on, a sketch is given up if at its present rate of convergence it would
 # still be `_HOPELESS` times from its goal when it is full.
 _FORECAST_FROM, _HOPELESS = 128, 1000
@@ -85,8 +84,9 @@ class KrylovSpace:
     def product(self, block: Quasimatrix) -> Quasimatrix:
         """Return H · block, as a real array if it has no imaginary part."""
         result = self.operator.apply(block)
-        flaws = [np.count_nonzero(result.array.imag), np.abs(result.array).sum()]
-        is_complex = require_finite(block.space.sum(np.array(flaws)))[0]
+        # One sum over the ranks finds any imaginary part, and any NaN or infinity.
+        totals = [np.count_nonzero(result.array.imag), np.abs(result.array).sum()]
+        is_complex = require_finite(block.space.sum(np.array(totals)))[0]
         return result if is_complex else result.with_array(np.asfortranarray(result.array.real))
 
     def include(self, block: Quasimatrix) -> Array:
@@ -112,7 +112,7 @@ class KrylovSpace:
         values, rotation = np.linalg.eigh((square + square.conj().T) / 2)
         asymmetry = np.linalg.norm(rotation.conj().T @ (square - square.conj().T), axis=1)
         size = np.abs(values).max(initial=0)
-        if asymmetry.max(initial=0) > max(_ASYMMETRY, 100 * self.operator.accuracy) * size:
+        if asymmetry.max(initial=0) > max(MAX_ASYMMETRY, 100 * self.operator.accuracy) * size:
             raise InputError(
                 "The operator is declared Hermitian or positive, but (f, Hg) and (Hf, g) differ by "
                 f"{asymmetry.max() / size:.1e} of their size, so it has no function. Check that "
@@ -188,9 +188,8 @@ class Sketch:
         earlier = max(count for count in self._remainders if 2 * count <= known)
         order = math.log(self._remainders[earlier] / self.remainder) / math.log(known / earlier)
         forecast = self.remainder * (known / self.limit) ** order
-        return forecast > (_HOPELESS if known < DENSE_LIMIT else 1) * max(
-            goal, _ROUNDING * self._size
-        )
+        slack = _HOPELESS if known < DENSE_LIMIT else 1
+        return forecast > slack * max(goal, _ROUNDING * self._size)
 
     @cached_property
     def pairs(self) -> RitzPairs:

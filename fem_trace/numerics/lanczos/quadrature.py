@@ -21,7 +21,7 @@ _EPS = np.finfo(float).eps
 # The points in each of the three grids on which the place for a Gauss–Radau node is sought.
 _GRID = 2000
 # An eigenvalue that is negative by this many times the products' error is no rounding error.
-_CLEARLY_NEGATIVE = 100
+CLEARLY_NEGATIVE = 100
 
 
 class Rule(NamedTuple):
@@ -71,9 +71,9 @@ def clip_negative(nodes: Array, noise: float, f: VanishingFunction) -> Array:
 
     An eigenvalue that is far more negative than that raises an error.
     """
-    if nodes.min(initial=0) < -_CLEARLY_NEGATIVE * noise:
+    if nodes.min(initial=0) < -CLEARLY_NEGATIVE * noise:
         # If f is undefined there, that is the better error to raise.
-        f.on_spectrum(nodes[nodes < -_CLEARLY_NEGATIVE * noise])
+        f.on_spectrum(nodes[nodes < -CLEARLY_NEGATIVE * noise])
         raise NotPositiveError(
             "The operator is declared positive, but (f, Ff) < 0 for some f. Write hermitian=True "
             "in place of positive=True."

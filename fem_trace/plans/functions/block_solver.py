@@ -49,7 +49,7 @@ class BlockSolver:
     def __init__(self, core: Plan, steps: Sequence[Step], shift: float, space: L2) -> None:
         number, links, _ = core.chains[0]
         solves = [index for index, link in enumerate(links) if isinstance(link, Solve)]
-        self._first, self._last = links[solves[-1]], links[solves[0]]
+        first, self._last = links[solves[-1]], links[solves[0]]
         self._before = Chain(1.0, links[solves[-1] + 1 :])  # Z
         self._V, self._shift, self._space = core.domain, shift, space
         self.solves, self._solves_per_column = 0, len(solves)
@@ -57,8 +57,8 @@ class BlockSolver:
 
         pencil, z = BlockPencil.at(steps, -number.real / shift)
         # Steps that invert a mass matrix may come before the first solve, whose row takes the load.
-        assert isinstance(self._first, Solve)
-        row = [step.solver for step in steps].index(self._first.solver())
+        assert isinstance(first, Solve)
+        row = [step.solver for step in steps].index(first.solver())
         self._load_rows, self._result_rows = pencil.rows_of(row), pencil.rows_of(len(steps) - 1)
         self._constrained = steps[row].solver.pencil.constrained
         scale = -number.real / shift**2 / np.prod(pencil.couplings(z)[row + 1 :])

@@ -20,12 +20,12 @@ from fem_trace.plans.links import Link
 from fem_trace.plans.passes import Pass, WithoutErrorBar
 from fem_trace.plans.plan import Chain, Plan
 from fem_trace.plans.solve_error import ErrorPass, RecordingPass
+from fem_trace.plans.solve_links import WARNING_LEVEL
 from fem_trace.spaces.blocks import column_norms
 from fem_trace.spaces.l2 import is_point_space
 
-_WARNING_LEVEL = 1e-4  # The relative error of F(f) above which the user is warned.
 _REFINEMENT = 1e-3  # Each step of refinement multiplies the tolerance by this.
-_TIGHTEST = 1e-13
+_TIGHTEST = 1e-13  # Refinement stops at this tolerance, which is near rounding.
 _FOR_ERRORS = 1e-4  # The tolerance for an error on its way through the plan.
 
 
@@ -206,7 +206,7 @@ class FunctionLink(Link):
     def _warn_if_spoiled(self, result: Fields, error: Fields) -> None:
         """Warn if the error of F(f) is not small beside its result. It is collective."""
         wrong, size = column_norms(self.domain.comm, np.hstack([error.load(), result.load()]))
-        if (share := wrong / (size or wrong or 1)) > _WARNING_LEVEL:
+        if (share := wrong / (size or wrong or 1)) > WARNING_LEVEL:
             warn(
                 f"The result of a function of an operator may be off by {share:.0e} of its size. "
                 "The operator's eigenvalues span too many decades for the accuracy of its solves, "
