@@ -50,6 +50,8 @@ class Link:
         The UFL expressions and forms that the link depends on.
     opaque : bool
         Whether the link runs a user's code, which may depend on anything.
+    abrupt : bool
+        Whether the link may jump as its data change, so that no interpolation in them is safe.
     code : tuple of callable
         The user's functions that an opaque link calls.
     frozen_data : sequence
@@ -66,7 +68,7 @@ class Link:
         The relative error of the link's rule for derivatives, beyond that of its solves.
     """
 
-    opaque = identity = approximate = False
+    opaque = abrupt = identity = approximate = False
     smooths = True
     tolerance: float | None = None
     derivative_error = 0.0
