@@ -18,12 +18,13 @@ from fem_trace.adjoint.controls import Parameter
 from fem_trace.adjoint.form_derivatives import differentiate_form
 from fem_trace.adjoint.reverse import ReverseMode
 from fem_trace.adjoint.tangents import tangent
-from fem_trace.core.errors import InputError, TraceError
+from fem_trace.core.errors import InputError, TraceError, warn
 from fem_trace.core.quasimatrix import Array
 from fem_trace.core.resolution import resolution_checks
 from fem_trace.numerics.scalar_function import ScalarFunction, fine_grid
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.fields import Fields
+from fem_trace.plans.functionals import Functionals
 from fem_trace.plans.functions.link import FunctionLink
 from fem_trace.plans.links import Callback, Integral, Link, Matrix, Weighting
 from fem_trace.plans.passes import Pass
@@ -73,6 +74,11 @@ def require_differentiable(plan: Plan, parameters: Sequence[Parameter]) -> None:
             raise InputError(
                 "A PointEvaluation, an IntegralOperator or a CallableOperator has no derivative in "
                 "mesh.coordinates. Write it as a form: a sensor is a narrow weight or a cell tag."
+            )
+        if isinstance(link, Functionals) and any(p.moves(m) for p in parameters for m in meshes):
+            warn(
+                "The derivative of a far field in mesh.coordinates holds only for a motion that "
+                "leaves the PML's cells still. Set it to zero at their nodes before you use it."
             )
         if link.opaque and _code_reads(link, parameters):
             kind = {Callback: "a CallableOperator", Integral: "an IntegralOperator's kernel"}

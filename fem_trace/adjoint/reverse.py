@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from fem_trace.adjoint.contraction import Contraction, SummedContraction
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array, gram
 from fem_trace.plans.fields import Fields
+from fem_trace.plans.functionals import Functionals
 from fem_trace.plans.functions.link import FrozenFunctionLink, FunctionLink
 from fem_trace.plans.links import Link, Matrix, Weighting
 from fem_trace.plans.passes import Pass
@@ -85,7 +86,7 @@ class ReverseMode:
             steps.append(step)
 
         def backward(cotangents: Cotangents, factor: complex) -> Cotangents:
-            for index, (scalar, _, conjugated) in enumerate(chain.factors):
+            for index, (scalar, _, conjugated, _) in enumerate(chain.factors):
                 if self._terms.depends_on_parameters(scalar):
                     for weight, block in fields.terms:
                         slope = factor * _partial_derivative(chain, index)
@@ -108,12 +109,12 @@ class ReverseMode:
             return self._rational(link, fields)
         if isinstance(link, FunctionLink) and not isinstance(link, FrozenFunctionLink):
             return self._function(link, fields)
-        if link.sources and not isinstance(link, Matrix):
+        if link.sources and not isinstance(link, Matrix | Functionals):
             raise NotImplementedError(f"{type(link).__name__} depends on data, but has no rule.")
         return self._product(link, fields)
 
     def _product(self, link: Link, fields: Fields) -> tuple[Fields, Backward]:
-        """Apply a matrix, a kernel or a user's function. Only the form of a matrix gives a term."""
+        """Apply a matrix, functionals, a kernel or a user's function. The first two give terms."""
         form = link.matrix.form if isinstance(link, Matrix) else None
         block, from_block = self._coefficients(fields)
         result = link.apply(Fields.of(link.domain, block), self._run)
@@ -122,10 +123,23 @@ class ReverseMode:
             ((weight, _),) = result.terms
             if form is not None:
                 self._terms.add_form(form, cotangents[weight], block, factor, link.adjoint)
+            if isinstance(link, Functionals):
+                self._add_functionals(link, cotangents[weight], block, factor)
             given = Fields.of(link.codomain, cotangents[weight], is_load=weight is not None)
             return from_block(link.H.apply(given, self._run).load(), factor)
 
         return result, backward
+
+    def _add_functionals(
+        self, link: Functionals, left: Array, right: Array, factor: complex
+    ) -> None:
+        """Add factor · leftᴴ · dL · right, for each number that the functionals L depend on."""
+        for number in link.origin.numbers:
+            if self._terms.depends_on_parameters(number.scalar):
+                key = link.origin, number.scalar
+                if slope := self._terms.cached(key, partial(link.origin.derivative, number)):
+                    image = slope(right, link.adjoint)
+                    self._terms.add_scalar(number.scalar, left, image, factor, False)
 
     def _weighting(self, link: Weighting, fields: Fields) -> tuple[Fields, Backward]:
         """Apply a weight as `Fields.weighted` does. `_load` adds the weight's derivative."""
@@ -207,7 +221,7 @@ class ReverseMode:
     ) -> None:
         """Add factor · d(shift) · leftᴴ f′(shift + H) fields. `load` is that of w · fields."""
         for chain in link.shifts:
-            for index, (scalar, _, conjugated) in enumerate(chain.factors):
+            for index, (scalar, _, conjugated, _) in enumerate(chain.factors):
                 if not self._terms.depends_on_parameters(scalar):
                     continue
                 with link.using_kernel(self._run) as (kernel, tolerance):

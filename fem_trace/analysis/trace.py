@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from fem_trace.analysis.gradient.tape import TraceBlock, replayable_estimate, will_tape
+from fem_trace.analysis.infinite_sum import InfiniteSum, goes_by_terms
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate
 from fem_trace.estimators.diagnosis import warn_of
 from fem_trace.operators.base import Operator, require_square
-from fem_trace.runtime.job import start_job
+from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.taping import untaped, warn_untaped
 
 
@@ -20,14 +21,20 @@ def trace_on_mesh(F: Operator, **keywords: Any) -> Estimate:
     taping = will_tape(request)
     with untaped(), start_job(V.comm, "trace", seed, ensemble, checkpoint, progress) as job:
         request.warn_if_unresolved(V)
-        discrete = request.discretize(F, job)
         if taping:
+            discrete = request.discretize(F, job)
             estimate, request = replayable_estimate(request, discrete, job)
+        elif isinstance(F, InfiniteSum) and goes_by_terms(request):
+            (estimate,) = F.sum_over_terms(_trace_of_term, request, job)
         else:
-            estimate = request.estimate(discrete, job)
+            estimate = request.estimate(request.discretize(F, job), job)
     warn_of(estimate, request.options)
     if taping and isinstance(estimate.value, complex):
         warn_untaped("A complex trace", "Take the trace of (F + F.H) / 2, which is its real part.")
     elif taping:
         return TraceBlock(F, discrete.plan, request, job.seed, ensemble).taped(estimate)
     return estimate
+
+
+def _trace_of_term(term: Operator, request: Request, job: Job) -> list[Estimate]:
+    return [request.estimate(request.discretize(term, job), job)]

@@ -26,8 +26,8 @@ from fem_trace.physics.pml.layers import PML, DefaultPML, spanning_periods
 from fem_trace.physics.schrodinger import density_of_states, hamiltonian
 from fem_trace.physics.waves.bloch import lattice
 from fem_trace.physics.waves.intensity import field_operator, intensity_operator
-from fem_trace.physics.waves.media import region
 from fem_trace.physics.waves.power import power_operator
+from fem_trace.physics.waves.regions import Region
 from fem_trace.runtime.collective import collective_errors
 from fem_trace.spaces.l2 import bounding_box
 from fem_trace.studies.interface import check_options, sweep, trace
@@ -152,7 +152,7 @@ def _emission(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]
         return field_operator(V, omega, **problem)
 
     def currents() -> Operator:
-        return region("source", source, V).operator
+        return Region("source", source, V, V.value_size).operator
 
     def covariance() -> Operator:
         emission = response() @ currents()

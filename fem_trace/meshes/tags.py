@@ -84,25 +84,36 @@ def cell_tags(mesh: MeshGeometry, tag: object) -> tuple[int, ...]:
     Collective. Each tag is returned once, but groups may share cells, and `dx` over
     several tags then counts those cells more than once.
     """
+    return _tags(mesh, tag, "cell", "facet")
+
+
+def facet_tags(mesh: MeshGeometry, tag: object) -> tuple[int, ...]:
+    """Turn a tag, a group name or a list of those into tags that some facet has. Collective."""
+    return _tags(mesh, tag, "facet", "cell")
+
+
+def _tags(mesh: MeshGeometry, tag: object, kind: str, other_kind: str) -> tuple[int, ...]:
+    """Do the work of `cell_tags` or of `facet_tags`, for the `kind` "cell" or "facet"."""
     wanted = flatten([tag])
     if not wanted:
-        raise InputError("The list of cell tags is empty. Give at least one tag or group name.")
+        raise InputError(f"The list of {kind} tags is empty. Give at least one tag or group name.")
     catalogue = _Catalogue(mesh)
+    dim = catalogue.dim - (kind == "facet")
     tags: list[int] = []
     for item in wanted:
         if isinstance(item, str):
-            cells = [group.tag for group in catalogue.find(item) if group.dim == catalogue.dim]
-            if not cells:
+            found = [group.tag for group in catalogue.find(item) if group.dim == dim]
+            if not found:
                 raise InputError(
-                    f"{item!r} is a group of facets, not of cells. {catalogue.describe()}"
+                    f"{item!r} is a group of {other_kind}s, not of {kind}s. {catalogue.describe()}"
                 )
-            tags += cells
+            tags += found
         elif isinstance(item, Integral) and not isinstance(item, bool):
-            if item not in catalogue.tags[catalogue.dim]:
-                raise InputError(f"The mesh has no cell with tag {item}. {catalogue.describe()}")
+            if item not in catalogue.tags[dim]:
+                raise InputError(f"The mesh has no {kind} with tag {item}. {catalogue.describe()}")
             tags.append(int(item))
         else:
-            raise InputTypeError(f"A cell tag is an integer or a group name, not {item!r}.")
+            raise InputTypeError(f"A {kind} tag is an integer or a group name, not {item!r}.")
     return tuple(dict.fromkeys(tags))
 
 

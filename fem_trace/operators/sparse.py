@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
 
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
@@ -11,7 +12,7 @@ from ufl.core.expr import Expr
 
 from fem_trace.core.errors import InputError
 from fem_trace.operators.base import Operator, PlanSettings
-from fem_trace.plans.links import Matrix, Weighting
+from fem_trace.plans.links import Link, Matrix, Weighting
 from fem_trace.plans.plan import Plan
 from fem_trace.runtime.taping import untaped, warn_if_taped
 from fem_trace.spaces.forms import FormAssembler
@@ -153,3 +154,15 @@ class PointEvaluation(Operator):
 
     def _plan(self, settings: PlanSettings) -> Plan:
         return Plan.of(Matrix(self._assembler))
+
+
+class LinkOperator(Operator):
+    """The operator of one link, which `build` makes at the present values of its data."""
+
+    def __init__(self, build: Callable[[], Link]) -> None:
+        first = build()
+        super().__init__(first.domain, first.codomain)
+        self._build = build
+
+    def _plan(self, settings: PlanSettings) -> Plan:
+        return Plan.of(self._build())

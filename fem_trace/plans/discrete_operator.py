@@ -76,7 +76,7 @@ class DiscreteOperator(BlockOperator):
         self.space = on or L2.of(self.V, self.weight_adjoint.then(self.weight))
         self.loaded = loaded or bool(self.weight)
         self.hermitian = plan.hermitian and not moved_weights and (on is None or loaded)
-        self.real_trace = plan.hermitian or (plan.real and self.space.real)
+        self.real_trace = plan.has_real_trace or (plan.real and self.space.real)
         self.takes_complex = plan.takes_complex
         self.user_claimed = any(link.opaque for link in plan.leaves())
         self.solve_error = SolveErrorEstimator(plan)

@@ -15,7 +15,7 @@ import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 
 from fem_trace.plans.fields import Fields
-from fem_trace.plans.links import Link
+from fem_trace.plans.links import Link, Matrix
 from fem_trace.plans.passes import Pass, WithoutErrorBar
 from fem_trace.plans.solve_links import Rational
 from fem_trace.spaces.blocks import to_function, values_of
@@ -24,11 +24,16 @@ from fem_trace.spaces.numbers import Scalar
 
 
 class Factor(NamedTuple):
-    """A user's scalar to the power 1 or −1, or its conjugate. Gradients differentiate in it."""
+    """A user's scalar to the power 1 or −1, or its conjugate. Gradients differentiate in it.
+
+    Each term of a truncated series has the factor 1, whose `error` bounds the terms that were left
+    out, relative to those that were kept.
+    """
 
     scalar: Scalar
     power: int
     conjugated: bool = False
+    error: float = 0.0
 
 
 def _times(first: Any, second: Any) -> Any:
@@ -62,6 +67,18 @@ class Chain(NamedTuple):
     def mirrored(self) -> bool:
         """Whether the product of the links has the form Bᴴ B, or Bᴴ C B with a Hermitian C."""
         return self.key == self.H.key
+
+    @property
+    def is_hermitian_times_form(self) -> bool:
+        """Whether the links are a `mirrored` product times a Hermitian form."""
+        if len(self.links) < 2 or not isinstance(form := self.links[-1], Matrix):
+            return False
+        return form.hermitian and Chain(1.0, self.links[:-1]).mirrored
+
+    @property
+    def truncation_error(self) -> float:
+        """The relative error of a series that this chain is a term of, or 0."""
+        return sum(factor.error for factor in self.factors)
 
     @property
     def positive(self) -> bool:
@@ -143,6 +160,13 @@ class Plan(Link):
     def hermitian(self) -> bool:
         return same_space(self.domain, self.codomain) and self.key == self.H.key
 
+    @property
+    def has_real_trace(self) -> bool:
+        """Whether the plan is Hermitian, or a real combination of Hermitian plans times forms."""
+        return self.hermitian or all(
+            not chain.number.imag and chain.is_hermitian_times_form for chain in self.chains
+        )
+
     @cached_property
     def positive(self) -> bool:
         return same_space(self.domain, self.codomain) and all(
@@ -164,11 +188,13 @@ class Plan(Link):
 
     @property
     def accuracy(self) -> float:
-        """The relative errors of the links, added up over all their uses."""
+        """The relative errors of the links, added up over all their uses, and of any series."""
         links = [link for chain in self.chains for link in chain.links]
         uses = Counter(id(link.origin or link) for link in links)
         once = {id(link.origin or link): link for link in links}
-        return max(sum(uses[key] * link.accuracy for key, link in once.items()), 1e-14)
+        error = sum(uses[key] * link.accuracy for key, link in once.items())
+        error += max((chain.truncation_error for chain in self.chains), default=0)
+        return max(error, 1e-14)
 
     @property
     def copies(self) -> int:

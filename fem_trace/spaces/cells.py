@@ -89,6 +89,14 @@ class CellBoxes:
         total, whole = self.comm.allreduce(np.array([shares @ values, shares.sum()]))
         return float(total / whole) if whole else 0.0
 
+    def locate_maximum(self, values: Array) -> tuple[float, str]:
+        """Return the greatest of some cell values, and that cell's coordinates. Collective."""
+        mine = (-np.inf, [0.0])
+        if len(values):
+            mine = (values.max(), self.points[:, :, values.argmax()].mean(axis=1).tolist())
+        value, centre = max(self.comm.allgather(mine))
+        return value, ", ".join(f"{x:.3g}" for x in centre)
+
     def thickness(self, marked: Array) -> Array:
         """Return the width of each marked cell along the shortest principal axis of its nodes."""
         points = self.points[:, :, marked].T

@@ -9,15 +9,16 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from fem_trace.core.checks import limited_array
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.collective import any_rank, collective_errors
-from fem_trace.spaces.dependencies import DependencyCache
+from fem_trace.spaces.dependencies import DependencyCache, coefficients_in
 from fem_trace.spaces.forms import AssembledForm
 from fem_trace.spaces.interpolation import point_search
-from fem_trace.spaces.l2 import mesh_of
+from fem_trace.spaces.l2 import bounding_box, cached, mesh_of
 from fem_trace.spaces.quadrature import shaped
 
 MAX_POINTS = 1_000_000
@@ -32,19 +33,22 @@ class PointAssembler:
     """Evaluation at points, with the interface of a `FormAssembler`. Its methods are collective.
 
     A call returns the matrix, anew if the mesh has moved. The `codomain` has the points in the
-    order given, all on the first rank.
+    order given, all on the first rank. In place of the function itself, it can evaluate an
+    `expression` that is linear in V's trial function.
     """
 
     form = None
 
-    def __init__(self, V: WithGeometry, points: ArrayLike) -> None:
+    def __init__(self, V: WithGeometry, points: ArrayLike, expression: Expr | None = None) -> None:
         self.domain, self._mesh = V, mesh_of(V)
+        self._expression = fd.TrialFunction(V) if expression is None else expression
         with collective_errors(V.comm):
-            self.points = _checked(points, self._mesh.geometric_dimension)
+            self.points = checked_points(points, self._mesh.geometric_dimension)
         if any_rank(V.comm, not np.array_equal(V.comm.bcast(self.points), self.points)):
             raise InputError("The ranks were given different points. Pass all of them on each.")
-        self.sources = [self._mesh.coordinates]
-        self._cache: DependencyCache[AssembledForm] = DependencyCache(self._mesh, ())
+        data = coefficients_in([self._expression])
+        self.sources = [self._mesh.coordinates, *data]
+        self._cache: DependencyCache[AssembledForm] = DependencyCache(self._mesh, data)
         self.codomain: WithGeometry = None
         self()  # This sets the codomain, and refuses points outside the mesh.
 
@@ -56,9 +60,9 @@ class PointAssembler:
         with point_search(self._mesh):
             cloud = fd.VertexOnlyMesh(self._mesh, self.points, missing_points_behaviour="ignore")
             self._require_inside(cloud)
-            shape = self.domain.value_shape
+            shape = self._expression.ufl_shape
             located, ordered = _values_on(cloud, shape), _values_on(cloud.input_ordering, shape)
-            trial = shaped(fd.TrialFunction(self.domain), located.value_shape)
+            trial = shaped(self._expression, located.value_shape)
             forms = (
                 fd.interpolate(fd.TrialFunction(located), ordered),
                 fd.interpolate(trial, located),
@@ -98,6 +102,22 @@ def _values_on(cloud: fd.MeshGeometry, shape: tuple[int, ...]) -> WithGeometry:
     return fd.TensorFunctionSpace(cloud, "DG", 0, shape)
 
 
+def value_space(V: WithGeometry, count: int, shape: tuple[int, ...]) -> WithGeometry:
+    """Return a space for `count` values of some shape that belong to no place. Collective.
+
+    They are all on the first rank of V's mesh, and have the Euclidean inner product.
+    """
+
+    def build() -> WithGeometry:
+        mesh = mesh_of(V)
+        points = np.tile(bounding_box(mesh)[0], (count, 1))
+        with point_search(mesh):
+            cloud = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore")
+            return _values_on(cloud.input_ordering, shape)
+
+    return cached(V, ("values", count, shape), (), build)
+
+
 def joined_points(spaces: Sequence[WithGeometry]) -> WithGeometry:
     """Return a space for the values of several spaces at points, one after the other. Collective.
 
@@ -132,7 +152,7 @@ def _near_surface(mesh: fd.MeshGeometry, cloud: fd.MeshGeometry) -> Array:
     return gaps <= _OFF_SURFACE * sizes
 
 
-def _checked(points: ArrayLike, dimension: int) -> Array:
+def checked_points(points: ArrayLike, dimension: int) -> Array:
     """Return a user's points as real numbers of shape (points, dimension), or refuse them."""
     array = limited_array("points", points, MAX_POINTS, dimension)
     if array.dtype.kind == "c" and not array.imag.any():

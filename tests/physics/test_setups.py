@@ -10,7 +10,7 @@ import fem_trace as ft
 from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.geometry import ProblemGeometry
 from fem_trace.physics.waves.material import CellwiseMaterial
-from fem_trace.physics.waves.media import _field_weight
+from fem_trace.physics.waves.regions import _field_weight
 from tests.physics import kirchhoff
 from tests.physics.test_pml import LINE, line, tagged
 from tests.physics.test_power import FAMILIES, disk, power, vacuum
@@ -21,7 +21,7 @@ BOX = ft.PML([(-1, 1), (-1, 1)])
 def faults(V, permittivity, pml=BOX, omega=3, equation="wave"):
     """The warnings about the materials, which need no solve."""
     problem = Helmholtz(V, omega, permittivity, pml, None, equation, None, None)
-    return " ".join(CellwiseMaterial(problem, ProblemGeometry(problem, ())).warnings())
+    return " ".join(CellwiseMaterial(problem, ProblemGeometry(problem)).warnings())
 
 
 @cache

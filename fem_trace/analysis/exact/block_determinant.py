@@ -56,7 +56,8 @@ class BlockDeterminant:
         regular = not any(step.solver.nullity for step in steps)
         # Whether the eigenvalues of T are nonnegative, and whether its trace is real.
         self._positive = regular and (_is_product_of_positives(chain) or chain.positive)
-        self._real = self._positive or chain.mirrored or all(link.real for link in chain.links)
+        self._real = self._positive or chain.mirrored or chain.is_hermitian_times_form
+        self._real = self._real or all(link.real for link in chain.links)
         # If each complex solve is paired with its adjoint, Π det A_i is real. Then the phase of one
         # determinant at an imaginary s is a central difference, and no subtraction loses digits.
         kinds = Counter((id(step.solver), step.adjoint) for step in steps if not step.solver.real)

@@ -87,6 +87,7 @@ class _Formula:
         # A link and its adjoint have one origin, and share one set of determinants.
         self._distinct = {id(link.origin): link for _, link in self.rationals}
         self._has_one_term = len(self.rationals) + len(self.blocks) + len(self.sums) == 1
+        self._truncation_error = max(chain.truncation_error for chain in discrete.plan.chains)
 
     def _add(self, chain: Chain) -> None:
         if (link := _lone_rational(chain)) is not None and _has_formula(link):
@@ -104,6 +105,8 @@ class _Formula:
     def cost(self) -> ExactCost:
         time = self.products + sum(map(_rational_cost, self._distinct.values()))
         time += sum(block.cost for _, block in self.blocks)
+        if self._truncation_error:  # A product with a series takes one with each of its terms.
+            time /= len(self._discrete.plan.chains)
         return ExactCost(time, self.products, bool(self.rationals or self.blocks))
 
     def evaluate(self) -> Estimate:
@@ -126,6 +129,7 @@ class _Formula:
             value = value.conjugate() if link.adjoint else value
             parts.append(_scaled(replace(trace, value=value), number))
         value, error = sum(part.value for part in parts), sum(part.stderr for part in parts)
+        error += self._truncation_error * sum(abs(part.value) for part in parts)
         return Estimate(
             float(value.real) if self._discrete.real_trace or not value.imag else complex(value),
             max(float(error), sys.float_info.min) if value else float(error),  # It may underflow.

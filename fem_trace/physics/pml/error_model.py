@@ -33,7 +33,6 @@ from fem_trace.physics.pml.layers import PML, DefaultPML, Layer, Layers, layers_
 from fem_trace.physics.pml.reflection import MAX_DECAY, ModeExpansion
 from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.geometry import ProblemGeometry
-from fem_trace.runtime.collective import any_rank
 from fem_trace.spaces.cells import CellBoxes
 
 # The thresholds are relative errors. They are lower for the truncation error, which a refinement
@@ -113,13 +112,12 @@ class PMLErrorModel:
         self._chosen: dict[tuple[bool, bool], Layers] = {}
 
         cells, regions = geometry.cells, geometry.region_extents()
-        self._extent = cells.extent(np.ones(len(cells.volumes), bool))
+        self._extent = geometry.extent
         self.quadratic = layers_of(pml, self._extent, problem.is_wave)
         self._open_axes = sorted({layer.axis for layer in self.quadratic})
         if not regions:  # The middle half of the box stands for the source and the target.
             box = np.clip(np.transpose(pml.box), *self._extent)
             regions = [(3 * box + box[::-1]) / 4] * 2
-        at_inner_wall = geometry.touches_wall & ~_touches_sides(cells, self._extent)
         vacuum = complex(omega**2 if problem.is_wave else -(omega**2))
 
         self._sides: dict[str, _Side] = {}
@@ -128,7 +126,7 @@ class PMLErrorModel:
             depths = layer.depth_at((cells.low + cells.high) / 2)
             inside = np.flatnonzero(depths > 0)
             media = _representative_media(cells, k2[:, inside].ravel()) or [vacuum]
-            if any_rank(cells.comm, at_inner_wall[inside].any()):
+            if geometry.has_inner_wall(layer):
                 self.with_inner_wall.append(layer)
             self._sides[layer.side] = _Side(
                 _equivalent_vertices(cells, layer, inside, depths[inside]),
@@ -200,7 +198,7 @@ class PMLErrorModel:
         error = self.discrete_reflection(layers)
         if self._near_field_matters:
             kr = min(modes.k * modes.path / 2 for modes in self._expansions(*self.quadratic))
-            error *= np.clip(kr, 1e-9, 1) ** -self._dimension
+            error *= np.clip(kr, 1e-9, 1) ** -(self._dimension + self._problem.is_axisymmetric)
         return error
 
     def is_evanescent(self, layers: Sequence[Layer]) -> bool:
@@ -274,6 +272,8 @@ class PMLErrorModel:
         """Tell whether a layer is thin, lies in a near field, and meets no mode near grazing."""
         if not self._near_field_matters or len(self._open_axes) < 2:
             return False
+        if self._problem.is_axisymmetric:  # Its forms need the stretch's integral in closed form.
+            return False
         k = max(modes.k for modes in self._expansions(layer))
         return k * layer.thickness < _THIN and self._design_wavenumber(layer) > k / 5
 
@@ -342,6 +342,8 @@ class PMLErrorModel:
         messages, box = [], list(self._pml.box)
         is_periodic = np.any(self._geometry.periods, axis=0)
         covered = {(layer.axis, layer.sign) for layer in layers}
+        if self._problem.is_axisymmetric:
+            covered.add((0, -1))  # The axis is no mirror.
         mirrors = [
             f"{'xyz'[axis]} = {wall:g}"
             for axis in np.flatnonzero(~is_periodic)
@@ -376,13 +378,6 @@ class PMLErrorModel:
                 f"mesh, which no error bar includes. {remedy}"
             )
         return messages
-
-
-def _touches_sides(cells: CellBoxes, extent: Array) -> Array:
-    """Return a mask of the cells that touch a side of the mesh's bounding box, `extent`."""
-    low, high = extent[:, :, None]
-    slack = 1e-9 * (high - low)
-    return ((cells.low - slack <= low) | (cells.high + slack >= high)).any(axis=0)
 
 
 def _representative_media(cells: CellBoxes, k2: Array) -> list[complex]:

@@ -178,6 +178,19 @@ class Layer:
             shape = (1 + real) * past_onset * past_onset
         return Pair(real, InternalConstant(self.scale.imag) * shape if self.is_wave else 0)
 
+    def displacement(self, mesh: fd.MeshGeometry, omega: Expr) -> Pair:
+        """Return the integral of `excess_stretch` over the depth, if the layer is not delayed."""
+        assert self.is_wave and not self.is_delayed
+        depth = fd.max_value(self.depth(mesh), 0)
+        if self.is_quadratic:
+            return Pair(
+                0, InternalConstant(self.strength / self.thickness**3 / 3) * depth**3 / omega
+            )
+        rate = InternalConstant(self.growth / self.thickness)
+        exponent = rate * depth
+        shape = (fd.exp(exponent) - 1 - exponent - exponent * exponent / 2) / rate
+        return Pair(InternalConstant(self.scale.real), InternalConstant(self.scale.imag)) * shape
+
     def stretch(self, t: Array, omega: float) -> Array:
         """Evaluate the stretch at some t = depth / thickness, between 0 and 1."""
         if self.is_quadratic:

@@ -80,9 +80,14 @@ def _value(part: Any) -> float:
     return value.real
 
 
+def bloch_components(vector: list[Expr]) -> Array:
+    """Return the present value of a Bloch vector, unchecked."""
+    return np.array([_value(part) for part in vector])
+
+
 def bloch_value(vector: list[Expr], periods: Array) -> Array:
     """Return the present value of a Bloch vector, which must lie in the span of `periods`."""
-    value = np.array([_value(part) for part in vector])
+    value = bloch_components(vector)
     across = value - np.linalg.pinv(periods) @ periods @ value
     if np.linalg.norm(across) > 1e-6 * np.linalg.norm(value):
         raise InputError(

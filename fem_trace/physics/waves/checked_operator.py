@@ -2,33 +2,43 @@
 
 The right PML depends on the mesh, the frequency and the permittivity, and any of these may change
 after the operator is made. So the public functions return a `Deferred` operator, which calls
-`CheckedHelmholtzOperator.operator` at each use. That repeats the choice and the checks only if
-some data have changed.
+back here at each use. The choice and the checks are repeated only if some data have changed. A
+round device gets an `InfiniteSum` of such operators, one for each angular order.
 """
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
+import firedrake as fd
+
+from fem_trace.analysis.infinite_sum import InfiniteSum
 from fem_trace.core.errors import TraceWarning, warn
 from fem_trace.core.resolution import checks_resolution, resolution_checks, with_remedy
-from fem_trace.operators.base import Operator
-from fem_trace.operators.sparse import Multiplication
+from fem_trace.operators.base import Deferred, Operator
 from fem_trace.physics.pml.error_model import PMLErrorModel, percent
-from fem_trace.physics.pml.layers import Layer, Layers, box_indicator, on_sides
+from fem_trace.physics.pml.layers import Layers, box_indicator, on_sides
+from fem_trace.physics.waves.axisymmetric import AxisymmetricHelmholtz
 from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.geometry import ProblemGeometry
 from fem_trace.physics.waves.material import CellwiseMaterial
-from fem_trace.physics.waves.media import Region
+from fem_trace.physics.waves.regions import Region
+from fem_trace.physics.waves.sources import CellSource, Source
 from fem_trace.spaces.dependencies import DependencyCache
+from fem_trace.spaces.pointwise import PointwiseWeight
+from fem_trace.spaces.transfer import Transfer
 from fem_trace.studies.interface import trace
 
 # A reference PML has another stretch on the same cells. These thresholds are on the relative change
 # of the result when it replaces the PML in use.
 _CHANGE_TO_WARN = 0.01
 _CHANGE_TO_TRUST = 0.002  # Below this, the comparison is not repeated for similar data.
+
+
+Build: TypeAlias = Callable[[Helmholtz, Layers, Operator], Operator]
 
 
 class _Built(NamedTuple):
@@ -42,10 +52,10 @@ class CheckedHelmholtzOperator:
     Parameters
     ----------
     build : callable
-        ``build(layers, field)`` returns the operator that the user gets, where `field` is the
-        operator from a current to its field.
-    *regions
-        A source and a target for an intensity, a source alone for a power, and none for a field.
+        ``build(problem, layers, field)`` returns the operator that the user gets, where `field` is
+        the operator from a current to its field. For a round device, `problem` is one order.
+    source, target, absorber
+        As in `ProblemGeometry`.
     through : str or a list of them, optional
         For an emitted power, the sides of the PML's box through which the flux is counted.
     """
@@ -53,43 +63,76 @@ class CheckedHelmholtzOperator:
     def __init__(
         self,
         problem: Helmholtz,
-        build: Callable[[Sequence[Layer], Operator], Operator],
-        *regions: Region,
+        build: Build,
+        source: Source | None = None,
+        target: Region | None = None,
+        absorber: Region | None = None,
         through: str | Sequence[str] | None = None,
     ) -> None:
-        self._problem, self._build = problem, build
-        self._regions, self._through = regions, through
+        self._problem, self._build, self._through = problem, build, through
+        self._source, self._target, self._absorber = source, target, absorber
+        regions = [region for region in (source, target, absorber) if region]
         weights = [factor for region in regions for factor in region.weight.factors]
         self._geometry: DependencyCache[ProblemGeometry] = DependencyCache(problem.mesh, weights)
         self._material: DependencyCache[CellwiseMaterial] = DependencyCache(
             problem.mesh, problem.dependencies + weights
         )
-        self._built: dict[Layers, _Built] = {}  # It has at most one entry.
+        # These weights enter forms. A weight that is an operator checks its own resolution.
+        in_forms = [absorber, source if problem.is_axisymmetric else None]
+        self._weights = [PointwiseWeight(problem.V, region.weight) for region in in_forms if region]
+        self._built: dict[Helmholtz, tuple[Layers, _Built]] = {}
         self._warnings: dict[Layers, list[str]] = {}  # Cleared when the material changes.
         # The last material whose PML agreed with its reference, and its discrete reflection.
         self._trusted: tuple[CellwiseMaterial, float] | None = None
 
-    def operator(self, shared_choices: set[str] | None) -> Operator:
+    def operator(self, rebuild: Callable[[Transfer], Operator]) -> Operator:
+        """Return the user's operator. `rebuild` returns its like on another discretization."""
+        problem = self._problem
+        if not isinstance(problem, AxisymmetricHelmholtz):
+            return Deferred(partial(self._for_present_data, problem), rebuild)
+
+        def term(order: fd.Constant) -> Operator:
+            own = problem.of_order(order)
+            return Deferred(partial(self._for_present_data, own)) * own.multiplicity
+
+        def least_terms() -> int:
+            return self._material.get(self._new_material).angular_orders()
+
+        assert self._source is not None
+        return InfiniteSum(term, least_terms, self._source.orders, rebuild)
+
+    def _for_present_data(self, problem: Helmholtz, shared_choices: set[str] | None) -> Operator:
         """Return the operator for the present data, and warn of their faults. Collective.
 
         `shared_choices` holds the PML profiles that earlier levels of a study chose, or is None.
         """
         material = self._material.get(self._new_material)
         layers = material.pml_model.choose_layers(shared_choices) if material.pml_model else ()
-        if layers not in self._built:
-            self._built.clear()  # First, so that two factorizations are not held at once.
-            field = self._problem.field(layers)
-            self._built[layers] = _Built(field, self._build(layers, field))
+        if problem not in self._built or self._built[problem][0] != layers:
+            self._built.pop(
+                problem, None
+            )  # First, so that two factorizations are not held at once.
+            self._built[problem] = layers, self._operators(problem, layers)
         if checks_resolution():
             if layers not in self._warnings:
                 self._warnings[layers] = self._check(material, layers)
             for message in self._warnings[layers]:
                 warn(message)
-        return self._built[layers].result
+            for weight in self._weights:
+                weight.warn_if_unresolved()
+        return self._built[problem][1].result
+
+    def _operators(self, problem: Helmholtz, layers: Layers) -> _Built:
+        """Return the operators of a problem with some layers: those in use, or else new ones."""
+        if problem in self._built and self._built[problem][0] == layers:
+            return self._built[problem][1]
+        field = problem.field(layers)
+        return _Built(field, self._build(problem, layers, field))
 
     def _new_material(self) -> CellwiseMaterial:
         self._warnings.clear()
-        geometry = self._geometry.get(lambda: ProblemGeometry(self._problem, self._regions))
+        regions = self._source, self._target, self._absorber
+        geometry = self._geometry.get(lambda: ProblemGeometry(self._problem, *regions))
         return CellwiseMaterial(self._problem, geometry)
 
     def _check(self, material: CellwiseMaterial, layers: Layers) -> list[str]:
@@ -143,9 +186,12 @@ class CheckedHelmholtzOperator:
         If no mode can leave, the true power is zero, so the change is taken relative to the power
         that the source would emit in a vacuum.
         """
-        power = _rough_trace(self._built[layers].result)
-        reference_power = _rough_trace(self._build(reference, self._problem.field(reference)))
-        must_vanish = model.is_evanescent(on_sides(layers, self._through))
+        problems = self._problem.representatives()
+        power, reference_power = (
+            sum(_rough_trace(self._operators(problem, own).result) for problem in problems)
+            for own in (layers, reference)
+        )
+        must_vanish = not self._absorber and model.is_evanescent(on_sides(layers, self._through))
         scale = material.vacuum_power() if must_vanish else abs(power)
         return abs(reference_power - power) / scale if scale else 0.0
 
@@ -154,19 +200,23 @@ class CheckedHelmholtzOperator:
 
         A field operator has no source or target, so parts of the box stand for them.
         """
-        problem, field = self._problem, self._built[layers].field
-        if self._regions:
-            source, target = (region.operator for region in self._regions)
-        elif problem.is_vector:  # Inside a source, the local field would hide the reflection.
+        problem, source, target = self._problem, self._source, self._target
+        if source is None or target is None:
             core, inner, box = (box_indicator(layers, problem.mesh, s) for s in (0.5, 0.75, 1))
-            source, target = (Multiplication(w, problem.V) for w in (core, box - inner))
-        else:
-            source = target = Multiplication(box_indicator(layers, problem.mesh), problem.V)
-        emissions = ((field - problem.field(reference)) @ source, field @ source)
-        change, intensity = (abs(_rough_trace(B.H @ target @ B)) for B in emissions)
+            # Inside a vector source, the local field would hide the reflection.
+            where = (core, box - inner) if problem.is_vector else (box, box)
+            source = CellSource(where[0], problem)
+            target = Region("target", where[1], problem.V, problem.size)
+        field = self._operators(problem, layers).field
+        change, intensity = (
+            abs(_rough_trace(source.mean_of(A.H @ target.operator @ A, problem)))
+            for A in (field - problem.field(reference), field)
+        )
         return 2 * (change / intensity) ** 0.5 if intensity else 0.0
 
 
 def _rough_trace(F: Operator) -> complex:
     """Estimate a trace from a few probes, which are the same for every operator on a space."""
-    return trace(F, method="hutchinson", products=8, seed=0, progress=False).value
+    # If F is not Hermitian, single probes can be far larger than the trace, so it needs a sketch.
+    method, products = ("hutchinson", 8) if F.hermitian else ("xtrace", 24)
+    return trace(F, method=method, products=products, seed=0, progress=False).value

@@ -44,7 +44,7 @@ from fem_trace.spaces.cells import CellBoxes
 from fem_trace.spaces.dependencies import DependencyCache
 from fem_trace.spaces.l2 import lagrange_degree, mesh_of
 from fem_trace.spaces.numbers import ScalarLike
-from fem_trace.spaces.scalar_type import COMPLEX, Pair
+from fem_trace.spaces.scalar_type import COMPLEX, InternalConstant, Pair
 from fem_trace.spaces.transfer import Transfer
 from fem_trace.spaces.weights import ONE, Weight
 
@@ -70,11 +70,15 @@ class Helmholtz:
         The degree of Lagrange elements with about the same error in the wavenumber.
     walls : list of str
         Firedrake's names for the boundaries, on all of which the field is zero.
+    space : FunctionSpace
+        The space of the unknowns, which is the user's V unless the problem `is_axisymmetric`.
+    size : int
+        The number of the field's components.
     is_richer : bool
         Whether this is a user's problem at a higher degree, which measures the mesh's error.
     """
 
-    is_richer = False
+    is_richer = is_axisymmetric = False
 
     def __init__(
         self,
@@ -95,13 +99,14 @@ class Helmholtz:
                 f"pml must be a PML(box=...), or None for a closed cavity, not {pml!r}."
             )
         self.V, self.mesh = V, mesh_of(V)
+        self.size = V.value_size + self.is_axisymmetric
         self.is_wave = equation == "wave"
         self._given = permittivity, bloch, equation
         self.pml = pml
         if isinstance(pml, DefaultPML) and len(pml.box) == 2 < self.mesh.geometric_dimension:
             self.pml = DefaultPML([*pml.box, pml.box[0]], pml.strength)
         self.omega = checked_frequency(omega)
-        self.media = media(permittivity, V)
+        self.media = media(permittivity, V, self.size)
         self.bloch = bloch_vector(bloch, self.mesh)
         background = reduce(add, self.media[0].value.parts)
         self.quadrature_degree = max(ONE.degree(V), Weight((background,)).degree(V))
@@ -109,10 +114,18 @@ class Helmholtz:
             int(np.max(V.ufl_element().degree())) if self.is_vector else lagrange_degree(V)
         )
         self.walls = _walls(self.mesh)
-        self._bcs = [fd.DirichletBC(V, 0, wall) for wall in self.walls]
+        self.space, self._bcs = self._discretize()
         self._parameters, self._prefix = solver_parameters, options_prefix
         # The quadrature corrections of `flux`, by its sides. They do not depend on the stretch.
         self._corrections: dict[tuple[str, ...], DependencyCache[Correction | None]] = {}
+
+    def _discretize(self) -> tuple[WithGeometry, list[fd.DirichletBC]]:
+        """Return the space of the unknowns, and its boundary conditions."""
+        return self.V, [fd.DirichletBC(self.V, 0, wall) for wall in self.walls]
+
+    def representatives(self) -> list[Helmholtz]:
+        """Return the problems on which the PML's error is measured."""
+        return [self]
 
     def rebuilt(self, transfer: Transfer) -> Helmholtz:
         """Return this problem on another discretization, with a stronger PML if that is richer."""
@@ -123,7 +136,7 @@ class Helmholtz:
             pml = replace(pml, strength=strength)
         V, omega = transfer.space(self.V), transfer(self.omega)
         solver = self._parameters, self._prefix
-        problem = Helmholtz(V, omega, permittivity, pml, bloch, equation, *solver)
+        problem = type(self)(V, omega, permittivity, pml, bloch, equation, *solver)
         problem.is_richer = is_richer
         return problem
 
@@ -168,6 +181,18 @@ class Helmholtz:
 
         return Deferred(for_present_mesh)
 
+    def absorption(self, region: Weight) -> Operator:
+        """Return the Hermitian Γ for which (ΓE, E) / 2ω is the power that a region absorbs."""
+
+        def absorbed(entries: Entries) -> Entries:
+            return {(i, j): _loss(entries, i, j) for i, j in entries}
+
+        u, v = (self.components(w) for w in self.arguments())
+        # This term keeps the form from being empty if no medium has a loss.
+        form = Pair(InternalConstant(0.0) * fd.inner(u[0], v[0]))
+        form = self.integrated(form, Weight(cells=region.cells))
+        return _hermitian_operator(form + self._mass_form((), absorbed, 0, region))
+
     def _fit_correction(
         self, layers: Sequence[Layer], through: Sequence[Layer]
     ) -> Correction | None:
@@ -199,13 +224,15 @@ class Helmholtz:
         form = self._form(layers, absorbed, weight_degrees)
         if gradient:
             # By the product rule, D(ψw) is ψ Dw plus the derivative of w with ∇ψ in place of ∇.
-            u, v = fd.TrialFunction(self.V), fd.TestFunction(self.V)
-            K = self._stiffness(stretches(layers, self.mesh, self.omega))
-            grad_psi_u, grad_psi_v = (list(map(Pair, self._symbol(gradient, w))) for w in (u, v))
-            flow = _sesquilinear(K, self._derivative(u), grad_psi_v)
+            u, v = self.arguments()
+            K = self.stiffness(self.stretches(layers))
+            grad_psi_u, grad_psi_v = (
+                list(map(Pair, self.symbol(gradient, self.components(w)))) for w in (u, v)
+            )
+            flow = _sesquilinear(K, self.derivative(u), grad_psi_v)
             K_adjoint = {key: entry.conjugate() for key, entry in K.items()}  # K is diagonal.
-            flow -= _sesquilinear(K_adjoint, grad_psi_u, self._derivative(v))
-            form += (flow * Pair(0, 0.5)).native().integrated(self._measure(ONE, gradient_degrees))
+            flow -= _sesquilinear(K_adjoint, grad_psi_u, self.derivative(v))
+            form += self.integrated((flow * Pair(0, 0.5)).native(), ONE, gradient_degrees)
         return form
 
     def _form(
@@ -215,32 +242,61 @@ class Helmholtz:
         extra_degrees: int = 0,
     ) -> Pair:
         """Build a(u, v), with `transform` applied to its matrices K and −ω²C."""
-        s = stretches(layers, self.mesh, self.omega)
-        u, v = fd.TrialFunction(self.V), fd.TestFunction(self.V)
-        K = transform(self._stiffness(s))
-        form = _sesquilinear(K, self._derivative(u), self._derivative(v))
-        form = form.integrated(self._measure(ONE, extra_degrees))
-        fields = [[Pair(part) for part in (w if self.is_vector else [w])] for w in (u, v)]
+        u, v = self.arguments()
+        K = transform(self.stiffness(self.stretches(layers)))
+        form = _sesquilinear(K, self.derivative(u), self.derivative(v))
+        form = self.integrated(form, ONE, extra_degrees)
+        return form + self._mass_form(layers, transform, extra_degrees, ONE)
+
+    def _mass_form(
+        self,
+        layers: Sequence[Layer],
+        transform: Callable[[Entries], Entries],
+        extra_degrees: int,
+        region: Weight,
+    ) -> Pair:
+        """Build the term of `_form` that has −ω²C, times the weight of a region."""
+        s, form = self.stretches(layers), Pair(0)
+        fields = [list(map(Pair, self.components(w))) for w in self.arguments()]
         for index, medium in enumerate(self.media):
-            scale = medium.cells.times((-1 if self.is_wave else 1) * self.omega**2)
+            if (cells := medium.cells.then(region)).is_zero and not region.is_zero:
+                continue  # The medium lies outside the region.
+            scale = cells.times((-1 if self.is_wave else 1) * self.omega**2)
             # The first medium fills the mesh. If others follow it is a vacuum, and they add ε − 1.
-            entries = medium.entries(self.V.value_size, minus=1 if index else 0)
+            entries = medium.entries(self.size, minus=1 if index else 0)
             C = {
-                (i, j): (entry * self._mass_factor(s, i, j) * scale).native()
+                (i, j): (entry * self.mass_factor(s, i, j) * scale).native()
                 for (i, j), entry in entries.items()
             }
-            mass = _sesquilinear(transform(C), *fields)
-            form += mass.integrated(self._measure(medium.cells, extra_degrees))
+            form += self.integrated(_sesquilinear(transform(C), *fields), cells, extra_degrees)
         return form
 
-    def _measure(self, cells: Weight, extra_degrees: int) -> fd.Measure:
+    def integrated(self, integrand: Pair, cells: Weight = ONE, extra_degrees: int = 0) -> Pair:
+        """Integrate over the tagged cells of a weight, with some extra degrees of quadrature."""
         measure = cells.measure(self.mesh, self.quadrature_degree + extra_degrees)
         if self.V.value_size == 3 and not self.mesh.ufl_cell().is_simplex:
             # Sum factorization of these forms would take many minutes to compile.
-            return measure(metadata=measure.metadata() | {"mode": "vanilla"})
-        return measure
+            measure = measure(metadata=measure.metadata() | {"mode": "vanilla"})
+        return (integrand * self.volume_factor).integrated(measure)
 
-    def _stiffness(self, s: list[Pair]) -> Entries:
+    @property
+    def volume_factor(self) -> Expr | int:
+        """The factor on the mesh's own measures in every integral."""
+        return 1
+
+    def arguments(self) -> tuple[Any, Any]:
+        """Return the trial and the test function, as `components` and `derivative` take them."""
+        return fd.TrialFunction(self.space), fd.TestFunction(self.space)
+
+    def components(self, w: Expr) -> list[Expr]:
+        """Return the components of the field that a function in `space` stands for."""
+        return list(w) if self.is_vector else [w]
+
+    def stretches(self, layers: Sequence[Layer]) -> list[Pair]:
+        """Return the stretch of each coordinate."""
+        return stretches(layers, self.mesh, self.omega)
+
+    def stiffness(self, s: list[Pair]) -> Entries:
         """Return the diagonal matrix K for the stretches s, whose product is J.
 
         K is J / sᵢ² for a gradient, sᵢ² / J for a curl, and 1 / J for the scalar curl in 2D.
@@ -251,24 +307,26 @@ class Helmholtz:
         ratios = [own / rest if self.is_vector else rest / own for rest, own in pairs]
         return {(i, i): ratio.native() for i, ratio in enumerate(ratios)}
 
-    def _mass_factor(self, s: list[Pair], i: int, j: int) -> Pair:
+    def mass_factor(self, s: list[Pair], i: int, j: int) -> Pair:
         """Return Cᵢⱼ / εᵢⱼ: the product J of the stretches s, or J / (sᵢ sⱼ) for a vector field."""
         if not self.is_vector:
             return _product_without(s)
         return _product_without(s, i) / s[i] if i == j else _product_without(s, i, j)
 
-    def _derivative(self, w: Expr) -> list[Pair]:
+    def derivative(self, w: Expr) -> list[Pair]:
         """Return the components of Dw: the gradient or the curl, with ∇ + ik in place of ∇."""
         plain = fd.curl(w) if self.is_vector else fd.grad(w)
-        parts = zip(plain if plain.ufl_shape else [plain], self._symbol(self.bloch, w), strict=True)
+        shift = self.symbol(self.bloch, self.components(w))
+        parts = zip(plain if plain.ufl_shape else [plain], shift, strict=True)
         return [Pair(*pair).native() for pair in parts]
 
-    def _symbol(self, a: Sequence[Expr], w: Expr) -> list[Expr]:
+    def symbol(self, a: Sequence[Expr], w: Sequence[Expr]) -> list[Expr]:
         """Return Dw with the vector a in place of ∇: a w for a scalar field, and else a × w."""
         if not self.is_vector:
-            return [part * w for part in a]
+            return [part * w[0] for part in a]
+        a = [*a, 0][: len(w)]  # An axisymmetric field has a third component, but ∇ψ has none.
         return [
-            a[i] * w[j] - a[j] * w[i] for i, j in [(1, 2), (2, 0), (0, 1)] if max(i, j) < len(a)
+            a[i] * w[j] - a[j] * w[i] for i, j in [(1, 2), (2, 0), (0, 1)] if max(i, j) < len(w)
         ]
 
 

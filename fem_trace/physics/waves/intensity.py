@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 
-from fem_trace.core.errors import InputError
+from fem_trace.core.errors import InputError, option
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.resolution import resolution_checks
-from fem_trace.operators.base import Deferred, Operator
-from fem_trace.physics.pml.layers import DEFAULT_PML, PML, Layer
+from fem_trace.operators.base import Operator
+from fem_trace.physics.pml.layers import DEFAULT_PML, PML, Layers
 from fem_trace.physics.waves.bloch import Bloch
 from fem_trace.physics.waves.checked_operator import CheckedHelmholtzOperator
 from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.geometry import INFINITE_INTENSITY
-from fem_trace.physics.waves.media import Permittivity, Region, Where, region
+from fem_trace.physics.waves.media import Permittivity
+from fem_trace.physics.waves.regions import Region, Where
+from fem_trace.physics.waves.sources import CellSource, Dipoles, Sheet, SourceLike, source_of
 from fem_trace.runtime.taping import untaped
 from fem_trace.spaces.l2 import mesh_of
 from fem_trace.spaces.numbers import ScalarLike
@@ -58,10 +60,8 @@ def field_operator(
 
 def _field(problem: Helmholtz) -> Operator:
     """Build the operator of `field_operator` for a problem."""
-    return Deferred(
-        CheckedHelmholtzOperator(problem, lambda _, field: field).operator,
-        lambda transfer: _field(problem.rebuilt(transfer)),
-    )
+    checked = CheckedHelmholtzOperator(problem, lambda problem, layers, field: field)
+    return checked.operator(lambda transfer: _field(problem.rebuilt(transfer)))
 
 
 @untaped()
@@ -70,7 +70,7 @@ def intensity_operator(
     omega: ScalarLike,
     *,
     permittivity: Permittivity,
-    source: Where,
+    source: SourceLike,
     target: Where | None = None,
     pml: PML | None = DEFAULT_PML,
     bloch: Bloch = None,
@@ -95,6 +95,10 @@ def intensity_operator(
     problem = Helmholtz(
         V, omega, permittivity, pml, bloch, equation, solver_parameters, options_prefix
     )
+    if target is None and isinstance(source, Dipoles | Sheet):
+        raise InputError(
+            f"Dipoles and a Sheet have no volume to average over. Give {option('target')}."
+        )
     if problem.is_vector and target is None:
         raise InputError(INFINITE_INTENSITY)
     unscaled, observer = _integrated_intensity(problem, source, target)
@@ -102,21 +106,25 @@ def intensity_operator(
 
 
 def _integrated_intensity(
-    problem: Helmholtz, source: Where, target: Where | None
+    problem: Helmholtz, source: SourceLike, target: Where | None
 ) -> tuple[Operator, Region]:
     """Return the operator (A χ_s)ᴴ χ_t (A χ_s) of a problem, and the target's region."""
-    emitter = region("source", source, problem.V)
-    observer = emitter if target is None else region("target", target, problem.V)
+    emitter = source_of(source, problem)
+    if target is None and isinstance(emitter, CellSource):
+        observer = emitter.region
+    else:
+        observer = Region("target", target, problem.V, problem.size)
 
-    def intensity(_: Sequence[Layer], field: Operator) -> Operator:
-        emission = field @ emitter.operator
-        return emission.H @ observer.operator @ emission
+    def intensity(problem: Helmholtz, _: Layers, field: Operator) -> Operator:
+        return emitter.mean_of(field.H @ observer.operator @ field, problem)
 
     def rebuild(transfer: Transfer) -> Operator:
-        return _integrated_intensity(problem.rebuilt(transfer), *transfer([source, target]))[0]
+        carried = problem.rebuilt(transfer), emitter.carried(transfer), transfer(target)
+        return _integrated_intensity(*carried)[0]
 
-    checked = CheckedHelmholtzOperator(problem, intensity, emitter, observer)
-    return Deferred(checked.operator, rebuild), observer
+    return CheckedHelmholtzOperator(problem, intensity, emitter, observer).operator(
+        rebuild
+    ), observer
 
 
 def _target_integral(target: Region, V: WithGeometry) -> fd.Form:
@@ -142,7 +150,7 @@ def mean_field_intensity(
     omega: ScalarLike,
     *,
     permittivity: Permittivity,
-    source: Where,
+    source: SourceLike,
     target: Where | None = None,
     pml: PML | None = DEFAULT_PML,
     bloch: Bloch = None,
@@ -168,6 +176,7 @@ def mean_field_intensity(
         source. A source's weight multiplies the current. It may be a matrix, or a vector for
         currents in that direction. In 2D, a weight with three components or rows is reduced to
         those along which E points. On a Nédélec space the target must lie apart from the source.
+        The source may also be `Dipoles` or a `Sheet`, which need a target.
     pml : PML or None
         The absorbing layer. None makes a closed cavity. The default box runs from −1 to 1, and
         over the whole mesh along a periodic axis.

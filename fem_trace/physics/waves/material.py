@@ -1,11 +1,9 @@
-"""The permittivity of a wave problem as one value on each cell, and the checks that read it.
+"""The checks of a wave problem that read its permittivity ε on each cell.
 
-The forms take the permittivity ε as UFL. The checks instead model it as constant on each cell,
-equal to its mean there. A tensor is replaced by the eigenvalues of that mean, its principal values.
-Each gives a squared wavenumber: k² = ω²ε for the wave equation, and −ω²ε for the screened one.
-
-These are NumPy arrays, so the checks need no solve. They find a medium with gain, a body inside the
-PML, and a mesh that is too coarse. The same k² sets up the model of the PML's error.
+Each principal value of ε gives a squared wavenumber: k² = ω²ε for the wave equation, and −ω²ε for
+the screened one. These are NumPy arrays, so the checks need no solve. They find a medium with gain,
+a body inside the PML, an absorption that is infinite, and a mesh that is too coarse. The same k²
+sets up the model of the PML's error.
 """
 
 from __future__ import annotations
@@ -13,30 +11,28 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from ufl.core.expr import Expr
+from scipy.special import jv
 
+from fem_trace.analysis.infinite_sum import MAX_TERMS
 from fem_trace.core.checks import real_number
-from fem_trace.core.errors import InputError, TraceError, option
-from fem_trace.core.quasimatrix import Array
+from fem_trace.core.errors import InputError, option
 from fem_trace.physics.pml.error_model import PMLErrorModel
 from fem_trace.physics.pml.layers import Layer
 from fem_trace.physics.pml.obstacles import change_along_normal
 from fem_trace.physics.waves.bloch import bloch_value
 from fem_trace.physics.waves.equation import Helmholtz
-from fem_trace.physics.waves.geometry import ProblemGeometry
-from fem_trace.physics.waves.media import Medium
+from fem_trace.physics.waves.geometry import Contact, ProblemGeometry
+from fem_trace.physics.waves.permittivity import CellwisePermittivity
+from fem_trace.physics.waves.sources import PointSource
 from fem_trace.physics.waves.wavelength import wavelength_warning
 from fem_trace.runtime.collective import any_rank
-from fem_trace.spaces.cells import CellBoxes
 from fem_trace.spaces.numbers import Scalar
-from fem_trace.spaces.scalar_type import Pair
-from fem_trace.spaces.weight_resolution import CellMoments, moments
-from fem_trace.spaces.weights import Weight
 
 # A change δε of the permittivity scatters too little to matter if kᵈ ∫ |δε| is below this.
 _WEAK_SCATTERING = 0.01
-_GAIN_ROUNDING = 1e-10  # A gain below this fraction of |ε| is the rounding of a lossless medium.
-_COUPLING_ROUNDING = 1e-12  # The same for an entry that couples the two polarizations.
+_INTERFACE = 0.01  # A relative jump of ε above this one is an interface.
+# An angular order whose amplitude within the source is below this is not excited at any resonance.
+_LEAST_AMPLITUDE = 1e-6
 _CLOSE = 0.1  # Two materials count as alike for the PML if k² differs by less than this fraction.
 
 
@@ -56,76 +52,66 @@ class CellwiseMaterial:
         self._cells = geometry.cells
         self._omega = omega = real_number("omega", Scalar("omega", problem.omega)(), 0)
         self._bloch = bloch_value(problem.bloch, geometry.periods)
-        # `_scalar_mean` adds the moments of each real or imaginary part of ε that varies in space.
-        self._varying_parts: list[CellMoments] = []
-        self._permittivity, self._gain = self._combine_media()
+        self._medium = CellwisePermittivity(problem, geometry)
+        self._permittivity = self._medium.values
         self._k2 = omega**2 * (self._permittivity if problem.is_wave else -self._permittivity)
         self.pml_model: PMLErrorModel | None = None
         if pml := geometry.pml:
             self.pml_model = PMLErrorModel(problem, geometry, pml, omega, self._k2, self._bloch)
             geometry.require_regions_in_box(pml, self.pml_model.quadratic)
+        self._absorber_warning = self._check_absorber()
 
-    def _combine_media(self) -> tuple[Array, Array]:
-        """Return the principal values of ε with shape (axes, cells), and the gain on each cell."""
-        background, *tagged = self._problem.media
-        permittivity, gain = self._principal_values(background)
-        for medium in tagged:  # Each replaces the background, which is then a vacuum, on its cells.
-            values, own_gain = self._principal_values(medium)
-            indicator = self.geometry.mean_modulus(medium.cells)
-            permittivity = permittivity + (values - 1) * indicator
-            gain = gain + own_gain * indicator
-        ones = np.ones(len(self._cells.volumes))
-        return permittivity * ones, gain * ones
-
-    def _principal_values(self, medium: Medium) -> tuple[Array, Array]:
-        """Return the eigenvalues of a medium's mean, as a column for each cell, and its gain.
-
-        The gain is the largest eigenvalue of −(ε − εᴴ) / 2i, which is −Im ε for a scalar. A
-        constant permittivity has one column and one gain for all cells.
-        """
-        value, where = medium.value, medium.cells
-        if size := max(value.real.ufl_shape, default=0):
-            means = [self._mean(value[index], where) for index in np.ndindex(size, size)]
-            matrices = np.array(np.broadcast_arrays(*means)).T.reshape(-1, size, size)
-            values = np.linalg.eigvals(matrices).T
-            gain = np.linalg.eigvalsh(0.5j * (matrices - matrices.conj().mT))[:, -1]
-        else:
-            values = self._mean(value, where)[None]
-            gain = -values[0].imag
-        for entry in medium.couplings:
-            rounding = _COUPLING_ROUNDING * np.abs(values).max(axis=0)
-            if any_rank(self._cells.comm, (np.abs(self._mean(entry, where)) > rounding).any()):
-                raise InputError(
-                    "The permittivity couples E in the plane to E out of it, so neither "
-                    "polarization exists alone. Use a mesh in 3D, periodic along z."
-                )
-        return values, gain
-
-    def _mean(self, entry: Pair, where: Weight) -> Array:
-        """Return the complex mean of an entry of ε on each cell, or one value if it is constant."""
-        real, *imag = (self._scalar_mean(part, where) for part in entry.parts)
-        return np.atleast_1d(real + 1j * (imag[0] if imag else 0))
-
-    def _scalar_mean(self, part: Expr, where: Weight) -> Array | complex:
-        try:
-            return Scalar("The permittivity", part)()
-        except TraceError:  # It varies, or only a kernel can evaluate it.
-            weight = Weight((part,), where.cells)
-            statistics = moments(self._problem.V, weight, self._problem.quadrature_degree)
-            self._varying_parts.append(statistics)
-            return statistics.mean
+    def _check_absorber(self) -> str | None:
+        """Refuse an infinite absorbed power, and describe one that is unreliable or zero."""
+        geometry, absorber = self.geometry, self.geometry.absorber
+        if absorber is None:
+            return None
+        lossy = geometry.mean_modulus(absorber.weight) * np.abs(self._medium.losses).max(axis=0)
+        if not any_rank(self._cells.comm, lossy.any()):
+            return f"The region {option('into')} has no loss, Im ε > 0, so it absorbs nothing."
+        if not self._problem.is_vector:
+            return None
+        is_sharp = self._medium.deviation == 0
+        contact = geometry.contact_with_source(absorber, lossy, is_sharp)
+        if contact >= Contact.TOUCHES:
+            raise InputError(
+                f"The power that {option('into')} absorbs is infinite, since a lossy part of it "
+                "holds or touches a source of vector currents, whose near field is not square-"
+                "integrable. Leave a gap without loss around the source."
+            )
+        if contact == Contact.NEAR:
+            return (
+                f"A lossy part of {option('into')} lies within a cell of the source. The power "
+                "that it absorbs grows without bound as the gap closes, so the result depends on "
+                "the mesh. Let the gap be a few cells wide."
+            )
+        return None
 
     def warnings(self) -> list[str]:
         """Describe the faults of the material that no finer mesh would cure."""
-        return [message for message in (self._gain_warning(), self._body_warning()) if message]
+        found = self._gain_warning(), self._body_warning(), self._interface_warning()
+        return [message for message in (*found, self._absorber_warning) if message]
+
+    def _interface_warning(self) -> str | None:
+        """Describe a vector dipole that points across an interface on which it lies."""
+        source = self.geometry.source
+        if not (isinstance(source, PointSource) and self._problem.is_vector):
+            return None
+        mean, deviation = self._permittivity.mean(axis=0), self._medium.deviation
+        # Means differ between the cells of a smooth medium too, by a few of its deviations.
+        point = source.across_jump(mean, _INTERFACE * np.abs(mean) / 2 + 4 * deviation)
+        return point and (
+            f"The dipole at {point} lies on an interface, where the normal field jumps, so its "
+            "power depends on the side that is taken. Move it a little into one medium."
+        )
 
     def _gain_warning(self) -> str | None:
         """Describe a medium with gain, which is most often loss in the other sign convention."""
-        has_gain = self._gain > _GAIN_ROUNDING * np.abs(self._permittivity).max(axis=0)
+        gains = -self._medium.losses[0]
         # The screened equation has no direction of time, and so no gain.
-        if not self._problem.is_wave or not any_rank(self._cells.comm, has_gain.any()):
+        if not self._problem.is_wave or not any_rank(self._cells.comm, (gains > 0).any()):
             return None
-        gain, place = _locate_maximum(self._cells, self._gain)
+        gain, place = self._cells.locate_maximum(gains)
         return (
             f"The permittivity has gain: its imaginary part is {-gain:.3g} near ({place}). Fields "
             "go as exp(−iωt) here, so loss is Im ε > 0. If your ε assumes exp(+iωt), take its "
@@ -163,10 +149,9 @@ class CellwiseMaterial:
         with a large change, the one nearest to the cross-section gives the coordinates.
         """
         cells = self._cells
-        deviation = sum(
-            (part.deviation for part in self._varying_parts), np.zeros(len(cells.volumes))
+        change = change_along_normal(
+            cells, layer, self._permittivity, self._medium.deviation, depth
         )
-        change = change_along_normal(cells, layer, self._permittivity, deviation, depth)
         # At a low frequency a body acts on the near field, on the scale of the layer's thickness.
         k = max(self._omega, 1 / layer.thickness)
         depths = layer.depth_at(cells.points.mean(axis=1))
@@ -175,13 +160,13 @@ class CellwiseMaterial:
         suppressed = cells.comm.allreduce(cells.volumes @ (change * np.clip(damping, 0, 1)))
         if suppressed * k ** len(cells.low) <= _WEAK_SCATTERING:
             return None
-        is_large = change > _locate_maximum(cells, change)[0] / 2
-        return _locate_maximum(cells, np.where(is_large, -np.abs(depths - depth), -np.inf))[1]
+        is_large = change > cells.locate_maximum(change)[0] / 2
+        return cells.locate_maximum(np.where(is_large, -np.abs(depths - depth), -np.inf))[1]
 
     def resolution_warning(self, layers: Sequence[Layer]) -> str | None:
         """Describe what the mesh fails to resolve: ε itself, the wavelength or a skin depth."""
         cells = self._cells
-        for part in self._varying_parts:
+        for part in self._medium.varying_parts:
             error = part.contrast_error()
             if error * self._omega ** len(cells.low) > _WEAK_SCATTERING:
                 return (
@@ -205,6 +190,23 @@ class CellwiseMaterial:
         # Only the order of magnitude matters, so 4 ** dimension stands for the exact constant.
         return squared_norm * self._omega ** (dimension - 1) / 4**dimension
 
+    def angular_orders(self) -> int:
+        """Return how many orders of an axisymmetric field may resonate or radiate strongly.
+
+        A wave of the order m propagates only where k r > m, and is evanescent nearer to the axis.
+        So m is limited by the greatest k r within the box, and by the amplitude Jₘ(k r) that such
+        a wave has in the source. A vector field mixes the orders m − 1, m and m + 1.
+        """
+        cells, source = self._cells, self.geometry.region_weights[0]
+        k, radii = np.sqrt(self._k2 + 0j).real.max(axis=0), cells.high[0]
+        if self.geometry.pml:
+            radii = np.minimum(radii, self.geometry.pml.box[0][1])
+        own = [np.max(values, initial=0) for values in (k * radii, k, radii[source > 0])]
+        greatest, k_max, reach = np.max(cells.comm.allgather(own), axis=0)
+        orders = np.ceil(k_max * reach) + np.arange(MAX_TERMS)
+        is_small = np.abs(jv(orders, k_max * reach)) < _LEAST_AMPLITUDE
+        return int(np.ceil(orders[is_small].min(initial=greatest))) + 2
+
     def is_close_to(self, other: CellwiseMaterial) -> bool:
         """Tell whether k² and the Bloch vector are close to those of an earlier material."""
         # A wavenumber changes half as fast as its square.
@@ -214,12 +216,3 @@ class CellwiseMaterial:
             or np.linalg.norm(self._bloch - other._bloch) > _CLOSE * self._omega / 2
         )
         return not any_rank(self._cells.comm, differs)
-
-
-def _locate_maximum(cells: CellBoxes, values: Array) -> tuple[float, str]:
-    """Return the greatest of some values on the cells of all ranks, and that cell's coordinates."""
-    mine = (-np.inf, [0.0])
-    if len(values):
-        mine = (values.max(), cells.points[:, :, values.argmax()].mean(axis=1).tolist())
-    value, centre = max(cells.comm.allgather(mine))
-    return value, ", ".join(f"{x:.3g}" for x in centre)

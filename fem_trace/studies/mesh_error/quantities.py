@@ -25,7 +25,7 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.numerics.logdet.filter_traces import reference_sizes
 from fem_trace.operators.base import Operator, plan_of
 from fem_trace.runtime.job import Job
-from fem_trace.spaces.l2 import is_point_space
+from fem_trace.spaces.points import PointAssembler
 from fem_trace.spaces.transfer import Transfer
 from fem_trace.studies.mesh_error.accurate_traces import AccurateTraces
 from fem_trace.studies.mesh_error.limit import Limit, limit_of
@@ -151,8 +151,7 @@ class Quantity:
     @cached_property
     def _at_points(self) -> bool:
         """Whether the operator reads or makes values at points."""
-        links = plan_of(self.F).leaves()
-        return any(is_point_space(V) for link in links for V in (link.domain, link.codomain))
+        return any(isinstance(link.origin, PointAssembler) for link in plan_of(self.F).leaves())
 
     def tolerances(self, estimates: list[Estimate]) -> Array:
         """Return the error that the user allows for each entry."""
@@ -232,7 +231,7 @@ class Trace(Quantity):
         return PDEEstimate(**vars(estimate))
 
 
-class _Series(Quantity):
+class SeriesQuantity(Quantity):
     """A `Sweep` or a `DensityOfStates`, which has an entry for each value of its parameter."""
 
     def _on_mesh(self, F: Operator, job: Job) -> Any:
@@ -259,7 +258,7 @@ class _Series(Quantity):
         return replace(self.on_levels[-1], estimates=estimates, **cost)
 
 
-class SweptTraces(_Series):
+class SweptTraces(SeriesQuantity):
     """The traces of `sweep`."""
 
     kind = "sweep of the PDE"
@@ -278,7 +277,7 @@ class SweptTraces(_Series):
         self._swept.assign(self._swept.order[index])
 
 
-class Densities(_Series):
+class Densities(SeriesQuantity):
     """The densities of `density_of_states`. `check` warns of a potential that a level misses."""
 
     kind = "density of states of the PDE"
