@@ -16,8 +16,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
+from ufl import Form
 
 from fem_trace.analysis.request import Request
+from fem_trace.core.errors import InputError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.driver import FIRST_STAGE
@@ -99,6 +101,23 @@ def depends_on(sources: Sequence[Any], parameter: fd.Constant) -> bool:
     return any(item is parameter for item in coefficients_in(sources))
 
 
+def is_inspectable(plan: Plan) -> bool:
+    """Tell whether the plan's UFL shows all of its dependence on a parameter.
+
+    A user's code may depend on the parameter in any manner, and an abrupt link may jump.
+    """
+    return not any(link.opaque or link.abrupt for link in plan.leaves())
+
+
+def require_dependence(plan: Plan, parameter: fd.Constant) -> None:
+    """Raise an error unless the parameter occurs in the plan."""
+    if not depends_on(plan.sources, parameter):
+        raise InputError(
+            "F does not depend on the parameter. Build F with that very Constant, and not with "
+            "its value or with a Function that was computed from it."
+        )
+
+
 def snapshots(plan: Plan, parameter: fd.Constant) -> tuple[list[Array], int]:
     """Return the responses to fixed random inputs as real vectors, and the solves that they took.
 
@@ -155,3 +174,9 @@ def model_checksum(plan: Plan, parameter: fd.Constant) -> int:
         if isinstance(c, fd.Constant) and c is not parameter
     )
     return zlib.crc32(b"".join(sorted(constant.dat.data_ro.tobytes() for constant in others)))
+
+
+def structure_checksum(plan: Plan) -> int:
+    """Return a checksum of the plan's forms, which ignores the values of their Constants."""
+    signatures = sorted(source.signature() for source in plan.sources if isinstance(source, Form))
+    return zlib.crc32("".join(signatures).encode())

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +21,7 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from fem_trace.analysis.sweep.result import label
 from fem_trace.core.checks import limited_array
 from fem_trace.core.errors import InputError, InputTypeError, TraceError
 from fem_trace.core.quasimatrix import Array
@@ -40,10 +41,73 @@ _ABRUPT = (
 )
 _NONLINEAR = (classes.MathFunction, classes.BesselFunction, classes.Power, *_ABRUPT)
 _PRODUCTS = (classes.Product, classes.Inner, classes.Dot, classes.Outer)
+_FUNCTION = "A function of the parameter"
+
+# What names one value of a parameter: its index in a sweep, and the value itself in an integral.
+Key = TypeVar("Key", int, float)
 
 
-class SweptParameter:
-    """A Constant or Real Function, and the checked values that it is to take.
+class Parameter(Generic[Key]):
+    """A Constant or Real Function that an analysis varies. A subclass defines `value`."""
+
+    def __init__(self, parameter: Any) -> None:
+        uniform = isinstance(parameter, fd.Function) and parameter.ufl_element().family() == "Real"
+        if not (uniform or isinstance(parameter, fd.Constant)):
+            raise InputTypeError(
+                f"parameter must be a Constant or a Real Function, not {type(parameter).__name__}. "
+                "Build F with one in place of the number that is to vary."
+            )
+        self.constant = parameter
+
+    @property
+    def name(self) -> str:
+        """The name that the user gave the Constant or Function, or else "parameter"."""
+        name = self.constant.name
+        name = name() if callable(name) else name
+        return "parameter" if name.startswith(("constant_", "function_")) else name
+
+    def value(self, key: Key) -> Any:
+        """Return the value that a key stands for."""
+        raise NotImplementedError
+
+    def describe(self, key: Key) -> str:
+        """Return a value as text for a message, such as "ω = 1.5"."""
+        return f"{self.name} = {label(self.value(key))}"
+
+    def assign(self, key: Key) -> None:
+        """Give the parameter the value that a key stands for."""
+        data = self.constant.dat.data
+        data[...] = np.reshape(self.value(key), data.shape)
+
+    @contextmanager
+    def restoring(self) -> Iterator[None]:
+        """Give the parameter its present value back when the block is left."""
+        before = self.constant.dat.data_ro.copy()
+        try:
+            yield
+        finally:
+            self.constant.dat.data[...] = before
+
+    def nonlinear_functions(self, sources: Sequence[Expr | ufl.Form]) -> list[Expr] | None:
+        """List the nonlinear functions of the parameter in some UFL that are constant in space.
+
+        The result is None if interpolation is unsafe, as one is abrupt and varies in space.
+        """
+        functions = []
+        for node, degrees in _nonlinear_nodes(sources, self.constant):
+            function = _nonlinear_part(node)
+            try:
+                Scalar(_FUNCTION, function)
+                functions.append(function)
+            except TraceError:  # It varies in space.
+                gaussian = isinstance(node, classes.Exp) and degrees[0] > 1
+                if gaussian or isinstance(node, _ABRUPT):
+                    return None
+        return list(dict.fromkeys(functions))
+
+
+class SweptParameter(Parameter[int]):
+    """A parameter, and the checked values that it is to take in a sweep.
 
     Attributes
     ----------
@@ -58,59 +122,28 @@ class SweptParameter:
     """
 
     def __init__(self, parameter: Any, values: ArrayLike) -> None:
-        uniform = isinstance(parameter, fd.Function) and parameter.ufl_element().family() == "Real"
-        if not (uniform or isinstance(parameter, fd.Constant)):
-            raise InputTypeError(
-                f"parameter must be a Constant or a Real Function, not {type(parameter).__name__}. "
-                "Build F with one in place of the number that is to vary."
-            )
-        self.constant = parameter
+        super().__init__(parameter)
         self.given = _checked(values, parameter.ufl_shape)
         self.values, self.order = np.unique(self.given, axis=0, return_inverse=True)
         self.places = _places_on_line(self.values)
 
-    @property
-    def name(self) -> str:
-        """The name that the user gave the Constant or Function, or else "parameter"."""
-        name = self.constant.name
-        name = name() if callable(name) else name
-        return "parameter" if name.startswith(("constant_", "function_")) else name
-
-    def assign(self, index: int) -> None:
-        """Give the parameter the value with this index."""
-        data = self.constant.dat.data
-        data[...] = np.reshape(self.values[index], data.shape)
-
-    @contextmanager
-    def restoring(self) -> Iterator[None]:
-        """Give the parameter its present value back when the block is left."""
-        before = self.constant.dat.data_ro.copy()
-        try:
-            yield
-        finally:
-            self.constant.dat.data[...] = before
+    def value(self, key: int) -> Any:
+        return self.values[key]
 
     def tabulate_coefficients(self, sources: Sequence[Expr | ufl.Form]) -> Array | None:
-        """Evaluate the nonlinear functions of the parameter in some UFL that are constant in space.
+        """Evaluate the `nonlinear_functions`, with a row for each value and a column for each.
 
-        The table has a row for each value and a column for each function. The result is None if
-        interpolation is unsafe: a function fails at some value, or is abrupt and varies in space.
+        The result is None if interpolation is unsafe, as it is also if one fails at some value.
         """
-        scalars: dict[Expr, Scalar] = {}
-        for node, degrees in _nonlinear_nodes(sources, self.constant):
-            function = _nonlinear_part(node)
-            try:
-                scalars[function] = Scalar("A function of the parameter", function)
-            except TraceError:  # It varies in space.
-                gaussian = isinstance(node, classes.Exp) and degrees[0] > 1
-                if gaussian or isinstance(node, _ABRUPT):
-                    return None
+        if (functions := self.nonlinear_functions(sources)) is None:
+            return None
+        scalars = [Scalar(_FUNCTION, function) for function in functions]
         table = np.zeros((len(self.values), len(scalars)), complex)
         with self.restoring():
             try:
                 for index in range(len(table)):
                     self.assign(index)
-                    table[index] = [scalar() for scalar in scalars.values()]
+                    table[index] = [scalar() for scalar in scalars]
             except TraceError:
                 return None
         return table

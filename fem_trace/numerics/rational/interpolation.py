@@ -7,7 +7,8 @@ is near it. The weights c at a point p add up to 1 and minimize the norm of Σ c
 which for u = (A − pM)⁻¹f is the residual of Σ c_j u_j. This is minimal rational interpolation
 (Pradovera, 2020), done anew at each point to avoid spurious poles.
 
-`interpolate` applies the weights to the trace, and `GreedySampler` chooses the next nodes.
+`interpolate` applies the weights to the trace, and `GreedySampler` chooses the next nodes of a
+sweep. An integral uses the same interpolant, one `Window` of nodes at a time.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ LEAST_NODES = 7
 # The nodes are divided into runs of this many consecutive ones. A point is interpolated from a
 # window of three runs: the one in which it lies, and one on either side.
 _RUN = 32
+WINDOW = 3 * _RUN
 # The parameters of Tikhonov regularization, of which each point takes the one with least error.
 # A larger one interpolates less closely, but amplifies the nodes' errors less.
 _RIDGES = 10.0 ** np.arange(-13, -3, 2)
@@ -41,6 +43,7 @@ _COMBINATIONS = 6
 _MAX_SNAPSHOT_ERROR = 3e-3
 # The ratio of error to tolerance that stands for a place that cannot be interpolated yet.
 _UNKNOWN = 1e30
+_POINTS_AT_ONCE = 128  # So few that the arrays of one block stay in the processor's cache.
 
 
 class Node(NamedTuple):
@@ -65,12 +68,18 @@ class Interpolated(NamedTuple):
         The largest relative error with which a snapshot or a known function is interpolated.
     bound : array
         The trace's interpolation error: `error_estimate` times the size of the trace.
+    weights : array
+        The factors of the nodes' traces in `values`, with shape (points, nodes of the window).
+    snapshots : array
+        Some combinations of each snapshot's entries, with shape (points, snapshots, combinations).
     """
 
     values: Array
     noise: Array
     error_estimate: Array
     bound: Array
+    weights: Array
+    snapshots: Array
 
 
 def interpolate(nodes: Sequence[Node], points: Array, known: tuple[Array, Array]) -> Interpolated:
@@ -79,17 +88,20 @@ def interpolate(nodes: Sequence[Node], points: Array, known: tuple[Array, Array]
     `known` holds functions of the parameter that the operator depends on, as columns, first at the
     nodes and then at the points. They count as further snapshots, whose error is known exactly.
     """
-    runs = (np.searchsorted([node.place for node in nodes], points) - 1) // _RUN
-    if len(nodes) <= 3 * _RUN:
-        runs = np.zeros_like(runs)  # One window holds all nodes.
+    starts = window_starts(np.searchsorted([node.place for node in nodes], points) - 1, len(nodes))
     pieces = []
-    for run in np.unique(runs):
-        first = min(max(run - 1, 0) * _RUN, max(len(nodes) - 3 * _RUN, 0))
-        near, own = slice(first, first + 3 * _RUN), np.flatnonzero(runs == run)
-        window = _Window(nodes[near], known[0][near])
-        pieces += [
-            window.at(points[own[part]], known[1][own[part]]) for part in blocks(len(own), 512)
-        ]
+    for first in np.unique(starts):
+        near, own = slice(first, first + WINDOW), starts == first
+        pieces.append(Window(nodes[near], known[0][near]).at(points[own], known[1][own]))
+    return _joined(pieces)
+
+
+def window_starts(previous: Array, count: int) -> Array:
+    """Return the first of `count` nodes in the window for points after the nodes `previous`."""
+    return np.clip((previous // _RUN - 1) * _RUN, 0, max(count - WINDOW, 0))
+
+
+def _joined(pieces: Sequence[Interpolated]) -> Interpolated:
     return Interpolated(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
@@ -118,7 +130,7 @@ def _inverse_gram_factors(table: Array) -> tuple[Array, Array]:
     return left / sizes, singular
 
 
-class _Window:
+class Window:
     """The interpolant on some consecutive nodes, which are fewer than a snapshot has entries."""
 
     def __init__(self, nodes: Sequence[Node], known: Array) -> None:
@@ -152,6 +164,10 @@ class _Window:
 
     def at(self, points: Array, known: Array) -> Interpolated:
         """Interpolate at some points, taking at each the candidate with the least total error."""
+        parts = blocks(len(points), _POINTS_AT_ONCE)
+        return _joined([self._best(points[part], known[part]) for part in parts])
+
+    def _best(self, points: Array, known: Array) -> Interpolated:
         found = (item for basis in self._bases for item in self._candidates(points, known, *basis))
         table = Interpolated(*map(np.array, zip(*found, strict=True)))
         best = (table.noise + table.bound).argmin(axis=0)
@@ -178,7 +194,7 @@ class _Window:
             error_estimate = np.hstack([_capped_ratio(errors, sizes), known_errors]).max(axis=1)
             noise = np.abs(weights) @ self._bounds + np.sqrt(weights**2 @ self._errors**2)
             size = np.maximum(np.abs(values), self._unit * sizes[:, 0])
-            yield Interpolated(values, noise, error_estimate, error_estimate * size)
+            yield Interpolated(values, noise, error_estimate, error_estimate * size, weights, mixed)
 
 
 class GreedySampler:
