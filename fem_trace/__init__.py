@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fem_trace.operators.sparse import FormOperator, Multiplication, PointEvaluation
     from fem_trace.operators.stack import stack
     from fem_trace.operators.user_code import CallableOperator, IntegralOperator
+    from fem_trace.physics.far_field.pattern import radiation_pattern
     from fem_trace.physics.pml.layers import PML
     from fem_trace.physics.schrodinger import density_of_states
     from fem_trace.physics.waves.indicator import smoothed_indicator
@@ -35,11 +36,12 @@ if TYPE_CHECKING:
         mean_field_intensity,
     )
     from fem_trace.physics.waves.power import emitted_power, power_operator
+    from fem_trace.physics.waves.sources import Dipoles, Sheet
     from fem_trace.probes.matern import Matern
     from fem_trace.probes.process import WhiteNoise
     from fem_trace.probes.squared_exponential import SquaredExponential
     from fem_trace.results import load, save
-    from fem_trace.studies.interface import diagonal, gradient, sweep, trace
+    from fem_trace.studies.interface import diagonal, gradient, integrate, sweep, trace
     from fem_trace.studies.multilevel import multilevel_trace
     from fem_trace.studies.refinement import convergence_study, length_scale_study
     from fem_trace.studies.result import ConvergenceStudy
@@ -48,6 +50,7 @@ _MODULES = {
     "CallableOperator": "operators.user_code",
     "ConvergenceStudy": "studies.result",
     "DensityOfStates": "analysis.density.result",
+    "Dipoles": "physics.waves.sources",
     "Estimate": "core.estimate",
     "FormOperator": "operators.sparse",
     "HessianOperator": "operators.hessian",
@@ -59,6 +62,7 @@ _MODULES = {
     "PML": "physics.pml.layers",
     "PointEvaluation": "operators.sparse",
     "Resolvent": "operators.resolvents",
+    "Sheet": "physics.waves.sources",
     "SolutionOperator": "operators.resolvents",
     "SpectralFilter": "operators.resolvents",
     "SquaredExponential": "probes.squared_exponential",
@@ -72,6 +76,7 @@ _MODULES = {
     "emitted_power": "physics.waves.power",
     "field_operator": "physics.waves.intensity",
     "gradient": "studies.interface",
+    "integrate": "studies.interface",
     "intensity_operator": "physics.waves.intensity",
     "length_scale_study": "studies.refinement",
     "load": "results",
@@ -79,6 +84,7 @@ _MODULES = {
     "mesh_tags": "meshes",
     "multilevel_trace": "studies.multilevel",
     "power_operator": "physics.waves.power",
+    "radiation_pattern": "physics.far_field.pattern",
     "read_mesh": "meshes",
     "save": "results",
     "smoothed_indicator": "physics.waves.indicator",

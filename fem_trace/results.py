@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 from fem_trace.analysis.density.result import DensityOfStates
 from fem_trace.analysis.diagonal.result import Diagonal
 from fem_trace.analysis.gradient.result import Gradient
+from fem_trace.analysis.integral.result import Integral
 from fem_trace.analysis.spectrum.result import Spectrum
 from fem_trace.analysis.sweep.result import Sweep
 from fem_trace.core.errors import InputTypeError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.storage import PathLike, Result, read_json, write_json
+from fem_trace.physics.far_field.result import RadiationPattern
 from fem_trace.studies.mesh_error.result import PDEEstimate
 from fem_trace.studies.result import ConvergenceStudy
 
@@ -30,6 +32,8 @@ _KINDS = (
     Gradient,
     Spectrum,
     PDEEstimate,
+    Integral,
+    RadiationPattern,
 )
 
 

@@ -1,4 +1,4 @@
-"""The public functions `trace`, `sweep`, `diagonal` and `gradient`.
+"""The public functions `trace`, `sweep`, `integrate`, `diagonal` and `gradient`.
 
 Each checks its arguments, and then runs its analysis on the user's mesh. With ``mesh_error=True``
 or ``adapt=True`` it repeats that analysis on richer spaces, which is why they stand in this layer.
@@ -14,12 +14,16 @@ import firedrake as fd
 from firedrake import Ensemble
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from fem_trace.adjoint.controls import Control
 from fem_trace.analysis.diagonal.diagonal import diagonal_on_mesh
 from fem_trace.analysis.diagonal.nodes import map_space
 from fem_trace.analysis.diagonal.result import Diagonal
 from fem_trace.analysis.gradient.gradient import gradient_results, gradients_on_mesh
+from fem_trace.analysis.integral.band import Band
+from fem_trace.analysis.integral.integral import integral_on_mesh, parse_options, warn_of_integral
+from fem_trace.analysis.integral.result import Integral
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep.parameter import SweptParameter
 from fem_trace.analysis.sweep.result import Sweep, label
@@ -32,9 +36,11 @@ from fem_trace.core.storage import PathLike
 from fem_trace.estimators.diagnosis import warn_of, worst_of
 from fem_trace.operators.base import Operator, require_square
 from fem_trace.probes.process import Process
+from fem_trace.runtime.collective import collective_errors
 from fem_trace.runtime.job import start_job
 from fem_trace.runtime.taping import untaped
 from fem_trace.studies.mesh_error.fields import Gradients, Map
+from fem_trace.studies.mesh_error.integrals import IntegratedTrace
 from fem_trace.studies.mesh_error.quantities import SweptTraces, Trace
 from fem_trace.studies.mesh_error.run import MeshOptions, for_pde
 
@@ -176,6 +182,60 @@ def sweep(F: Operator, parameter: fd.Constant, values: ArrayLike, **options: Any
     worst = worst_of(found.estimates)
     subject = f"The trace at {swept.name} = {label(swept.given[worst])}"
     warn_of(found.estimates[worst], request.options, subject)
+    return found
+
+
+@untaped("An integral")
+def integrate(
+    F: Operator,
+    parameter: fd.Constant,
+    bounds: tuple[float, float],
+    weight: Callable[[Array], ArrayLike] | Expr | None = None,
+    **options: Any,
+) -> Integral:
+    """Estimate the integral of weight(p) · tr F(p) over a Constant p in F. The call is collective.
+
+    It computes the trace at as few values as it can, and integrates the rational interpolant of
+    `sweep`. That finds resonances which are narrower than any grid.
+
+    Parameters
+    ----------
+    F : Operator
+        The operator, built with `parameter`.
+    parameter : Constant or Real Function
+        A scalar, such as a frequency or a Bloch number. It has its old value afterwards.
+    bounds : (low, high)
+        Finite real numbers. F need not exist at the bounds themselves, as at the frequency zero.
+    weight : callable or UFL, optional
+        A function on NumPy arrays, such as Planck's law, or scalar UFL of Constants. It may have
+        edges, and lines as narrow as a few millionths of the range. The default is 1.
+    **options
+        The options of `trace`, except `function` and smooth `probes`. The tolerance refers to the
+        integral, and is ``rtol=1e-2`` if none is given. `products` is a cap for each value. The
+        groups of an ensemble share the values.
+
+    Returns
+    -------
+    Integral
+        An `Estimate` that also holds the integrand, and has ``plot()``.
+
+    Warns
+    -----
+    TraceWarning
+        If the tolerance is not met, or F is not known to be smooth in the parameter. If a pole lies
+        within the bounds, the interval is infinite. Also as `trace` would at the values that count.
+    """
+    V = require_square(F, "An integral").V
+    mesh_options = MeshOptions.take(options)
+    request, job_options = parse_options(options)
+    with collective_errors(V.comm):
+        band = Band(parameter, bounds, weight)
+    if mesh_options:
+        with band.restoring():
+            return for_pde(IntegratedTrace(F, request, band), mesh_options, job_options)
+    with start_job(V.comm, "integral", *job_options) as job:
+        found = integral_on_mesh(F, band, request, job)
+    warn_of_integral(found, request.options)
     return found
 
 
