@@ -30,21 +30,18 @@ F = ft.power_operator(
     bloch=(k, 0),
 )
 
-# The grating has a mirror line, so half of the zone is enough. Beyond k = ω no order leaves, and
-# there the power falls to zero as a square root, which k = ω sin θ smooths for Gauss' rule.
-points, weights = np.polynomial.legendre.leggauss(4 if "--small" in sys.argv else 48)
-angles = np.pi / 4 * (points + 1)
-numbers, weights = omega * np.sin(angles), weights * omega * np.cos(angles) * period / 4
-
+# The grating has a mirror line, so half of the zone is enough. Beyond k = ω no order leaves.
+rtol = 1e-2 if "--small" in sys.argv else 1e-3
 figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
 means = {}
 for name, value in (("flat film", 0), ("with ridges", 7)):
     contrast.assign(value)
-    found = ft.sweep(F, k, numbers, rtol=1e-3, seed=0)
-    means[name] = weights @ found.values
-    PETSc.Sys.Print(f"{name:12} emits {means[name]:.4f} a period")
-    (line,) = ax.plot([*numbers, omega, np.pi / period], [*found.values, 0, 0], label=name)
-    ax.axhline(means[name], color=line.get_color(), linestyle="--", linewidth=0.8)
+    found = ft.integrate(F, k, (0, omega), rtol=rtol, seed=0)
+    means[name] = found * period / np.pi
+    PETSc.Sys.Print(f"{name:12} emits {means[name]:.5f} a period, from {len(found.nodes)} values")
+    curve = [*found.parameters, omega, np.pi / period], [*found.integrand, 0, 0]
+    (line,) = ax.plot(*curve, label=name)
+    ax.axhline(means[name].value, color=line.get_color(), linestyle="--", linewidth=0.8)
 
 ax.set(xlabel="Bloch number $k$", ylabel="power of one period", xlim=(0, np.pi / period))
 ax.legend(title="dashed: mean over the zone", loc="upper center")

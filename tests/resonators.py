@@ -55,3 +55,16 @@ def leaky_cavity(V, barrier, loss=0.0, source=(0.55, 0.9)):
         np.block([[zero, one], [K, -1j * C]]), np.block([[one, zero], [zero, M]])
     )
     return B.H @ ft.FormOperator(outlet) @ B, omega, truth, poles[poles.real > 1e-6]
+
+
+def cavity_integral(truth, poles, low, high, weight=np.ones_like):
+    """Integrate a `leaky_cavity`'s dense trace, on Gauss panels that shrink towards each pole."""
+    steps = 4.0 ** np.arange(-1, 25)
+    near = poles[np.abs(poles.imag) < (high - low) / 8]
+    graded = near.real[:, None] + np.abs(near.imag)[:, None] * np.r_[-steps, steps]
+    graded = graded[np.abs(graded - near.real[:, None]) < (high - low) / 8]
+    edges = np.unique(np.clip(np.r_[graded, np.linspace(low, high, 17)], low, high))
+    points, factors = np.polynomial.legendre.leggauss(10)
+    widths = np.diff(edges)[:, None] / 2
+    places = (edges[:-1, None] + widths * (points + 1)).ravel()
+    return (widths * factors).ravel() @ (weight(places) * truth(places))

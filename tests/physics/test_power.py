@@ -238,9 +238,9 @@ def test_demos(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["demo", "--small"])
     means = runpy.run_path(str(ROOT / "demos/brillouin_zone.py"))["means"]
-    numbers = 3 * (np.arange(400) + 0.5) / 400
-    exact = kirchhoff.film(3, 8 + 0.3j, numbers, False).sum() / 400 * 3 * 0.8 / np.pi
-    assert means["flat film"] == pytest.approx(exact, rel=1e-2)
+    numbers = 3 * (np.arange(4000) + 0.5) / 4000
+    exact = kirchhoff.film(3, 8 + 0.3j, numbers, False).sum() / 4000 * 3 * 0.8 / np.pi
+    assert abs(means["flat film"].value - exact) < means["flat film"].error + 1e-5 * exact
     found = runpy.run_path(str(ROOT / "demos/led.py"))["efficiencies"]
     assert 0 < 1.5 * found["flat"][-1].value < found["textured"][-1].value < 1
     assert len(list(tmp_path.glob("output/*.png"))) == 2

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.classes import Conditional
+from ufl.classes import Condition, Conditional, MaxValue, MinValue
 from ufl.core.expr import Expr
 
 from fem_trace.analysis.integral.on_arrays import on_arrays
-from fem_trace.analysis.sweep.parameter import Parameter
+from fem_trace.analysis.sweep.parameter import Parameter, nonlinear_nodes
 from fem_trace.analysis.sweep.store import INNER_SHARE
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.numerics.integration.given import Coefficients, Weight
-from fem_trace.numerics.integration.panels import OnArrays
+from fem_trace.numerics.integration.panels import OnArrays, minima
 from fem_trace.spaces.numbers import is_scalar
 
 _NARROWEST = 1e-9  # Bounds that are relatively closer leave too few numbers between them.
@@ -49,7 +49,8 @@ class Band(Parameter[float]):
         self.low, self.high = low, high = _checked_bounds(bounds)
         self.inner = low + INNER_SHARE * (high - low), high - INNER_SHARE**2 * (high - low)
         function = None if weight is None else self._checked(self._function(weight))
-        self.weight = Weight(function, low, high)
+        centres = self._centres([weight] if isinstance(weight, Expr) else [])
+        self.weight = Weight(function, low, high, centres)
 
     def value(self, key: float) -> float:
         return key
@@ -64,7 +65,25 @@ class Band(Parameter[float]):
             return None
         pairs = zip(functions, expressions, strict=True)
         switches = [function for function, item in pairs if isinstance(item, Conditional)]
-        return Coefficients(functions, self.low, self.high, switches)
+        return Coefficients(functions, self.low, self.high, switches, self._centres(expressions))
+
+    def _centres(self, expressions: Sequence[Expr]) -> Array:
+        """Find where some scalar UFL may have a line that is too narrow for any scan.
+
+        That is where the argument of a nonlinear function comes closest to zero, as an exponent or
+        a divisor does at the centre of a line, or where the two sides of a comparison meet.
+        """
+        arguments: list[Expr] = []
+        for node, _ in nonlinear_nodes(expressions, self.constant):
+            parts = [part for part in node.ufl_operands if not isinstance(part, Condition)]
+            compares = isinstance(node, Condition | MinValue | MaxValue)
+            arguments += [parts[0] - parts[1]] if compares and parts else parts
+        found = [np.zeros(0)]
+        for argument in dict.fromkeys(arguments):
+            if is_scalar(argument) and not argument.ufl_free_indices:
+                function = _bounded(on_arrays(argument, self.constant))
+                found.append(minima(function, self.low, self.high))
+        return np.unique(np.concatenate(found))
 
     def _function(self, weight: Any) -> OnArrays:
         """Return the user's weight as a function on arrays."""

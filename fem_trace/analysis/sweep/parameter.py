@@ -94,7 +94,7 @@ class Parameter(Generic[Key]):
         The result is None if interpolation is unsafe, as one is abrupt and varies in space.
         """
         functions = []
-        for node, degrees in _nonlinear_nodes(sources, self.constant):
+        for node, degrees in nonlinear_nodes(sources, self.constant):
             function = _nonlinear_part(node)
             try:
                 Scalar(_FUNCTION, function)
@@ -161,7 +161,7 @@ def _places_on_line(values: Array) -> Array | None:
     return places if straight and (np.diff(places) > 0).all() else None
 
 
-def _nonlinear_nodes(
+def nonlinear_nodes(
     sources: Sequence[Expr | ufl.Form], parameter: fd.Constant
 ) -> Iterator[tuple[Expr, list[float]]]:
     """Yield each UFL node that takes a nonlinear function of the parameter, or divides by it.

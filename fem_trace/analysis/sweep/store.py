@@ -229,7 +229,8 @@ class NodeStore(Generic[Key]):
             return
         rows: list[Any] = []
         arrays: list[Array] = []
-        for key, point in self.points.items():
+        for key in self.points:
+            point: Point = self.points[key]
             rows.append([key, *point[:-1], [len(snapshot) for snapshot in point.snapshots]])
             arrays += point.snapshots
         table = {

@@ -20,7 +20,14 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.estimators.options import Options
 from fem_trace.numerics.integration.gaps import Gaps, Model, OnPanels
 from fem_trace.numerics.integration.given import Coefficients, Rule, Weight
-from fem_trace.numerics.integration.panels import WEIGHTS, can_halve, gauss_points, halves, tails
+from fem_trace.numerics.integration.panels import (
+    WEIGHTS,
+    at_ends,
+    can_halve,
+    gauss_points,
+    halves,
+    tails,
+)
 from fem_trace.numerics.rational.interpolation import Node
 
 # A pole may be missing from a gap in which a snapshot has a relative error above the first of
@@ -136,7 +143,8 @@ class IntegralFit:
         self._errors = self._total(errors + panels.rule.errors * sizes.max(axis=1))
         self.mean_trace = float(gaps.mean(np.abs(gaps.values), gaps.masses))
         self._scales = np.maximum(np.abs(gaps.values)[gaps.ends].max(axis=1), self.mean_trace)
-        self._errors += np.where(self._is_tame, self._linear_errors(abrupt), 0)
+        self._jump_errors = self._jumps(nodes) * gaps.masses
+        self._errors += self._jump_errors + np.where(self._is_tame, self._linear_errors(abrupt), 0)
         hidden = _MOST_HIDDEN * self._scales * self._largest(panels.rule.heights)
         hidden = np.where(unresolved & ~self._is_tame, hidden * gaps.widths.sum(), 0)
         # A trace of zero at every node says nothing of its size in a gap where the weight is not.
@@ -164,7 +172,8 @@ class IntegralFit:
         most = np.bincount(panels.gaps) + _MOST_SPLITS
         for _ in range(_MOST_HALVINGS):
             share = _QUADRATURE_SHARE * self._options.tolerance(panels.value) / len(panels.gaps)
-            allowed = np.maximum(share, panels.integrals(panels.found.bound))
+            own_errors = panels.found.bound + _QUADRATURE_SHARE * panels.found.noise
+            allowed = np.maximum(share, panels.integrals(own_errors))
             split = (panels.quadrature_errors > allowed) | panels.are_rough
             split &= can_halve(panels.starts, panels.ends)
             split &= (np.bincount(panels.gaps, split) <= most)[panels.gaps]
@@ -183,6 +192,20 @@ class IntegralFit:
         largest = np.zeros(len(self._gaps.widths))
         np.maximum.at(largest, self._panels.gaps, on_panels)
         return largest
+
+    def _jumps(self, nodes: Sequence[Node]) -> Array:
+        """Return how far the interpolant in each gap misses the nodes at its ends, beyond errors.
+
+        A rational function passes through a node beyond a jump by a pole of almost no width, and
+        its own error estimate does not show that.
+        """
+        gaps, panels, found = self._gaps, self._panels, self._panels.found
+        nearest = gaps.ends[panels.gaps]
+        touches = gaps.places[nearest] == np.column_stack([panels.starts, panels.ends])
+        errors = (found.noise + found.bound).max(axis=1) + tails(found.values)
+        errors = errors[:, None] + np.array([node.estimate.stderr for node in nodes])[nearest]
+        misses = np.abs(at_ends(found.values) - gaps.values[nearest]) - _TIMES_OWN_ERROR * errors
+        return self._largest((misses * touches).max(axis=1))
 
     # The gaps in which the snapshots are not resolved.
 
@@ -328,7 +351,7 @@ class IntegralFit:
             errors = np.minimum(panels.found.error_estimate[rows], 1)
             density = np.outer(ends - starts, WEIGHTS) * errors**2
             density *= panels.rule.heights[rows, None] > 0
-        if not density.any():
+        if not density.any() or 2 * self._jump_errors[gap] > self._errors[gap]:
             return (low + high) / 2
         shares = density.ravel() / density.sum()
         median = np.interp(0.5, np.cumsum(shares) - shares / 2, gauss_points(starts, ends).ravel())

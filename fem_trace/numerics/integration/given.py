@@ -32,6 +32,7 @@ _COEFFICIENT_ACCURACY, _COEFFICIENT_PANELS = 1e-8, 300
 _NOT_INTEGRABLE = 1e-2  # A weight is refused if its own integral has this relative error.
 # A coefficient's error is relative to its value, but to no less than this share of its height.
 _COEFFICIENT_FLOOR = 0.1
+_NO_CENTRES = np.zeros(0)
 
 
 class Rule(NamedTuple):
@@ -56,6 +57,8 @@ class Rule(NamedTuple):
 class Weight:
     """A function that multiplies the integrand from `low` to `high`. None stands for 1.
 
+    A line at one of the `centres` is found however narrow it is.
+
     Attributes
     ----------
     edges : array
@@ -64,11 +67,13 @@ class Weight:
         The integral of its modulus.
     """
 
-    def __init__(self, function: OnArrays | None, low: float, high: float) -> None:
+    def __init__(
+        self, function: OnArrays | None, low: float, high: float, centres: Array = _NO_CENTRES
+    ) -> None:
         self.low, self.high, self.at = low, high, function or np.ones_like
         found = Partition(np.array([low, high]), np.zeros(1))
         if function is not None:
-            found = scan(function, low, high, _WEIGHT_ACCURACY, _WEIGHT_PANELS)
+            found = scan(function, low, high, _WEIGHT_ACCURACY, _WEIGHT_PANELS, centres)
         self.edges, self._errors = found
         whole = self.rule(self.edges[:-1], self.edges[1:])
         self.mass = float(whole.masses.sum())
@@ -115,6 +120,7 @@ class Coefficients:
     """Functions of the parameter that the operator depends on, and that the nodes must resolve.
 
     The `switches` are those of them that are constant between their jumps, as conditions are.
+    The `centres` are as in `Weight`.
 
     Attributes
     ----------
@@ -128,11 +134,14 @@ class Coefficients:
         low: float,
         high: float,
         switches: Sequence[OnArrays] = (),
+        centres: Array = _NO_CENTRES,
     ) -> None:
         self._functions, self._floors, self.edges = functions, [], np.array([low, high])
         self._switches, self._is_complex = switches, []
         for function in functions:
-            edges = scan(function, low, high, _COEFFICIENT_ACCURACY, _COEFFICIENT_PANELS).edges
+            edges = scan(
+                function, low, high, _COEFFICIENT_ACCURACY, _COEFFICIENT_PANELS, centres
+            ).edges
             self.edges = np.union1d(self.edges, edges)
             values = function(gauss_points(edges[:-1], edges[1:]).ravel())
             masses = np.abs(values) * np.outer(np.diff(edges), WEIGHTS).ravel()

@@ -30,6 +30,7 @@ _LOOSEST_NODE, _TIGHTEST_NODE = 1e-2, 1e-13  # The limits of a node's relative t
 _WORTH_REPEATING = 3  # A node is computed again only for a tolerance this many times tighter.
 # The loop gives up if the error keeps this share while the nodes grow by a factor, and a few more.
 _STALLED, _GROWTH, _FEW_MORE = 0.8, 1.5, 15
+_AVERAGING = 0.5  # That share for the nodes' own errors, which more nodes only average slowly.
 
 #: Why the tolerance was missed: a singularity, the limit on nodes, or errors that no node removes.
 Obstacle = Literal["", "singularity", "nodes", "noise"]
@@ -98,7 +99,9 @@ def greedy_integral(
             history.clear()
         else:
             history.append((len(nodes), fit.estimate.error))
-            if is_finite and _has_stalled(history):
+            is_noise = 2 * fit.noise > fit.estimate.stderr
+            may_stall = is_finite and (is_noise or not abrupt)  # Many small jumps yield slowly.
+            if may_stall and _has_stalled(history, _AVERAGING if is_noise else _STALLED):
                 return fit, "noise"
             if len(nodes) >= MAX_NODES:
                 return fit, "nodes"
@@ -122,8 +125,8 @@ def _too_noisy(fit: IntegralFit, nodes: Sequence[Node], wanted: Options) -> list
     return [node.place for node, count in pairs if count and not wanted.met_by(node.estimate)]
 
 
-def _has_stalled(history: Sequence[tuple[int, float]]) -> bool:
+def _has_stalled(history: Sequence[tuple[int, float]], share: float) -> bool:
     """Tell whether many recent nodes have hardly lowered the least error so far."""
     count = history[-1][0]
     earlier = [error for nodes, error in history if _GROWTH * nodes + _FEW_MORE <= count]
-    return min(error for _, error in history) > _STALLED * min(earlier, default=math.inf)
+    return min(error for _, error in history) > share * min(earlier, default=math.inf)

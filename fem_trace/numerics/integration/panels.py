@@ -25,6 +25,9 @@ _LEAST_STEPS = 1024
 _SCAN_PANELS = 2**16
 _MOST_HALVINGS = 80  # This ends the halving near zero, where floating-point steps do not.
 _LOOSENING = 30  # The accuracy of a scan is relaxed by this factor while it needs too many panels.
+# A search for minima starts from this many points, and narrows by `_ZOOM` that many times.
+_SEARCH_POINTS, _MOST_MINIMA, _ZOOM, _ZOOMS = 2**16, 30, 8, 12
+_SLACK = 1e-6  # A relative departure from a panel's polynomial that is not yet taken for a line.
 
 _TO_ENDS = TO_SERIES @ legendre.legvander([-1.0, 1.0], ORDER - 1).T
 _TO_HALVES = TO_SERIES @ legendre.legvander(np.r_[POINTS - 1, POINTS + 1] / 2, ORDER - 1).T
@@ -46,6 +49,11 @@ def tails(values: Array) -> Array:
     return np.abs(values @ TO_SERIES[:, -_TAIL:]).sum(axis=-1)
 
 
+def at_ends(values: Array) -> Array:
+    """Extrapolate values at the Gauss points to each panel's two ends."""
+    return values @ _TO_ENDS
+
+
 def can_halve(starts: Array, ends: Array) -> Array:
     """Tell which panels are wide enough for their halves to have distinct points."""
     return ends - starts > _LEAST_STEPS * np.spacing(np.maximum(np.abs(starts), np.abs(ends)))
@@ -64,21 +72,66 @@ class Partition(NamedTuple):
     errors: Array
 
 
-def scan(function: OnArrays, low: float, high: float, accuracy: float, most: int) -> Partition:
+def scan(
+    function: OnArrays, low: float, high: float, accuracy: float, most: int, centres: Array
+) -> Partition:
     """Find at most `most` panels that resolve a function, which is never evaluated at the bounds.
 
     A coarse rule can step over a narrow line, however it is refined. So this starts from a million
     points, and merges the panels that need not be so small. It halves those that hold a jump, a
     kink or a singularity, until each one's error is `accuracy` times the integral of the modulus.
+    It also looks closely around some `centres`, where a line of any width may lie.
     """
     edges = np.unique(np.linspace(low, high, _SCAN_PANELS + 1))
     values, errors = _sample(function, edges[:-1], edges[1:], (low, high))
     allowed = accuracy * float(np.abs(values) @ WEIGHTS @ np.diff(edges)) / 2
+    graded = _around_lines(function, edges, values, errors, centres)
+    if len(graded):
+        near = _sample(function, graded[:-1], graded[1:], (low, high))[0]
+        allowed += accuracy * float(np.abs(near) @ WEIGHTS @ np.diff(graded)) / 2
     while True:
         merged = _merged(Partition(edges, errors), values, allowed)
-        if found := _halved(function, merged, allowed, most):
+        if len(graded):
+            both = np.union1d(merged.edges, graded)
+            own = merged.errors[np.searchsorted(merged.edges, both[1:]) - 1]
+            own = np.where(np.isin(both[:-1], graded) | np.isin(both[1:], graded), 0, own)
+            sampled = _sample(function, both[:-1], both[1:], (low, high))[1]
+            merged = Partition(both, np.maximum(own, sampled))
+        if found := _halved(function, merged, allowed, most + len(graded)):
             return found
         allowed = max(_LOOSENING * allowed, np.finfo(float).tiny)
+
+
+def minima(function: OnArrays, low: float, high: float) -> Array:
+    """Locate the deepest local minima of a function's modulus, to rounding."""
+    points = np.linspace(low, high, _SEARCH_POINTS)
+    sizes = np.abs(function(points))
+    found = np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
+    found = found[np.argsort(sizes[found + 1], kind="stable")[:_MOST_MINIMA]]
+    starts, ends, rows = points[found], points[found + 2], np.arange(len(found))
+    for _ in range(_ZOOMS):
+        points = np.linspace(starts, ends, 2 * _ZOOM + 1, axis=1)
+        best = np.abs(function(points.ravel())).reshape(points.shape)[:, 1:-1].argmin(axis=1)
+        starts, ends = points[rows, best], points[rows, best + 2]
+    return (starts + ends) / 2
+
+
+def _around_lines(
+    function: OnArrays, edges: Array, values: Array, errors: Array, centres: Array
+) -> Array:
+    """Return edges that close in on each centre near which the panels' polynomials miss a line."""
+    offsets = (edges[1] - edges[0]) * float(_ZOOM) ** -np.arange(_ZOOMS)
+    graded = [np.zeros(0)]
+    for centre in centres:
+        points = np.r_[centre - offsets, centre + offsets]
+        points = points[(edges[0] < points) & (points < edges[-1])]
+        panel = np.searchsorted(edges, points) - 1
+        local = 2 * (points - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
+        fitted = (legendre.legvander(local, ORDER - 1) * (values[panel] @ TO_SERIES)).sum(axis=1)
+        slack = _SLACK * np.abs(values[panel]).max(axis=1)
+        if (np.abs(function(points) - fitted) > np.maximum(slack, errors[panel])).any():
+            graded.append(points)
+    return np.unique(np.concatenate(graded))
 
 
 def _sample(
@@ -91,7 +144,7 @@ def _sample(
     borders = np.column_stack([np.nextafter(starts, ends), np.nextafter(ends, starts)])
     inner = np.column_stack([starts > bounds[0], ends < bounds[1]])
     misses = np.zeros(borders.shape)
-    misses[inner] = np.abs(function(borders[inner]) - (values @ _TO_ENDS)[inner])
+    misses[inner] = np.abs(function(borders[inner]) - at_ends(values)[inner])
     return values, np.maximum(tails(values), misses.max(axis=1))
 
 
