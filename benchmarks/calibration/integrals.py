@@ -68,7 +68,7 @@ def on_family(make, options, problems=PROBLEMS):
 TASKS = [(on_family, make, {"rtol": r}) for make in (cavity, lorentzians) for r in (1e-2, 1e-5)]
 TASKS += [
     (on_family, sampled, {"rtol": 1e-3, "method": "xnystrace"}, 40),
-    (on_family, sampled, {"rtol": 5e-2, "method": "hutchinson"}, 40),
+    (on_family, sampled, {"rtol": 0.2, "method": "hutchinson"}, 40),
 ]
 
 

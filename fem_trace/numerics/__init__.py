@@ -3,5 +3,5 @@
 Each folder serves one analysis, and can be read alone: `lanczos` estimates tr f(F), `diagonal` the
 diagonal of a kernel, and `derivatives` the gradient of a trace. `logdet` finds exact traces from
 determinants, and `rational` approximates functions, sweeps and smoothing kernels by rational ones.
-`scalar_function` wraps the user's f for `lanczos` and `rational`.
+`integration` integrates over a parameter, and `scalar_function` wraps the f that a user gives.
 """

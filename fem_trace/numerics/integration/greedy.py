@@ -26,7 +26,7 @@ _NODES_PER_NEW_NODE = 10
 _NODE_SHARE = 0.5  # A node's relative error may be this share of what the integral allows.
 # A trace near zero may have the error of one that is this share of the mean.
 _NEAR_ZERO = 0.5
-_LOOSEST_NODE, _TIGHTEST_NODE = 1e-2, 1e-13  # The limits of a node's relative tolerance.
+_LOOSEST_NODE, _TIGHTEST_NODE = 1e-2, 1e-13  # The limits of a relative tolerance that is derived.
 _WORTH_REPEATING = 3  # A node is computed again only for a tolerance this many times tighter.
 # The loop gives up if the error keeps this share while the nodes grow by a factor, and a few more.
 _STALLED, _GROWTH, _FEW_MORE = 0.8, 1.5, 15
@@ -68,7 +68,8 @@ def node_options(options: Options, mass: float, fit: IntegralFit | None = None) 
     rtol, atol = options.rtol or 0.0, (options.atol or 0.0) / mass
     if fit is not None and fit.size:
         largest = min(abs(fit.estimate.value) + fit.estimate.error, fit.size)
-        rtol = float(np.clip(options.tolerance(largest) / fit.size, _TIGHTEST_NODE, _LOOSEST_NODE))
+        loosest = max(rtol, _LOOSEST_NODE)
+        rtol = float(np.clip(options.tolerance(largest) / fit.size, _TIGHTEST_NODE, loosest))
         atol = max(atol, _NEAR_ZERO * rtol * fit.mean_trace)
     return replace(options, rtol=_NODE_SHARE * rtol or None, atol=_NODE_SHARE * atol or None)
 
