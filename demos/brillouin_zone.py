@@ -38,13 +38,13 @@ for name, value in (("flat film", 0), ("with ridges", 7)):
     contrast.assign(value)
     found = ft.integrate(F, k, (0, omega), rtol=rtol, seed=0)
     means[name] = found * period / np.pi
-    PETSc.Sys.Print(f"{name:12} emits {means[name]:.5f} a period, from {len(found.nodes)} values")
+    PETSc.Sys.Print(f"{name:12} emits {means[name]:.6f} a period, from {len(found.nodes)} values")
     curve = [*found.parameters, omega, np.pi / period], [*found.integrand, 0, 0]
     (line,) = ax.plot(*curve, label=name)
     ax.axhline(means[name].value, color=line.get_color(), linestyle="--", linewidth=0.8)
 
 ax.set(xlabel="Bloch number $k$", ylabel="power of one period", xlim=(0, np.pi / period))
-ax.legend(title="dashed: mean over the zone", loc="upper center")
+ax.legend(title="dashed: mean over the zone", loc="lower left", ncols=2)
 if mesh.comm.rank == 0:
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/brillouin_zone.png", dpi=110)

@@ -121,7 +121,7 @@ def test_a_complex_trace():
     assert len(found.plot().lines) == 3
 
 
-@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("power", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_real_pole_gives_no_interval(power):
     F, z, _ = resolvent_power(line(8), power)
     with pytest.warns(ft.TraceWarning, match="no finite interval.*singular near parameter = 9.8"):
@@ -153,6 +153,7 @@ def test_a_missed_tolerance_is_reported(monkeypatch):
         assert ft.integrate(F, omega, (1, 30), seed=0).error == math.inf
 
 
+@pytest.mark.slow
 def test_user_code_is_integrated_with_a_warning():
     V, p = line(3), Constant(0.0)
     stairs = ft.CallableOperator(
