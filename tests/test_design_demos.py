@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from firedrake import *
+from scipy.interpolate import CubicSpline
 
 from tests.truth import ROOT, assert_covers, dense, green, mass
 
@@ -30,6 +31,15 @@ def test_fluorescent_particle(demo):
     assert names["history"][-1] > 1.2 * names["history"][0]
     filled = names["ft"].trace(names["fine"].fill(1), products=40, seed=0)
     assert filled.value == pytest.approx(names["disk_power"](0.5), rel=0.02)
+
+
+def test_bullseye(demo):
+    names = demo("bullseye")
+    assert -names["best"].fun > 1.05 * names["history"][0]
+    # The pattern is a share of the light, so its integral over the lens is the share collected.
+    angles, values = names["angles"], names["patterns"]["optimized"]
+    ring = CubicSpline(angles, 2 * np.pi * np.cos(angles) * values)
+    assert ring.integrate(np.arccos(0.4), np.pi / 2) == pytest.approx(-names["best"].fun, rel=0.01)
 
 
 def test_sensor_weights(demo):

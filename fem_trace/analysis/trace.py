@@ -10,7 +10,7 @@ from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate
 from fem_trace.estimators.diagnosis import warn_of
 from fem_trace.operators.base import Operator, require_square
-from fem_trace.runtime.job import Job, start_job
+from fem_trace.runtime.job import start_job
 from fem_trace.runtime.taping import untaped, warn_untaped
 
 
@@ -25,7 +25,7 @@ def trace_on_mesh(F: Operator, **keywords: Any) -> Estimate:
             discrete = request.discretize(F, job)
             estimate, request = replayable_estimate(request, discrete, job)
         elif isinstance(F, InfiniteSum) and goes_by_terms(request):
-            (estimate,) = F.sum_over_terms(_trace_of_term, request, job)
+            estimate = F.trace(request, job)
         else:
             estimate = request.estimate(request.discretize(F, job), job)
     warn_of(estimate, request.options)
@@ -34,7 +34,3 @@ def trace_on_mesh(F: Operator, **keywords: Any) -> Estimate:
     elif taping:
         return TraceBlock(F, discrete.plan, request, job.seed, ensemble).taped(estimate)
     return estimate
-
-
-def _trace_of_term(term: Operator, request: Request, job: Job) -> list[Estimate]:
-    return [request.estimate(request.discretize(term, job), job)]

@@ -27,7 +27,8 @@ _EPILOG = """PETSc options, with one dash, go last: -log_view, or -ksp_type cg -
 Exit status: 0 done, 2 a mistake in the input, 3 the tolerance was not met."""
 _PROBLEM = """a Python file with build(mesh), which returns an operator, and unless --mesh is given
 a variable `mesh` or a function mesh(comm)"""
-_FLAGS = ("--help", "--version", "--periodic", "--mesh-error", "--adapt")  # They take no value.
+# These options take no value.
+_FLAGS = ("--help", "--version", "--periodic", "--mesh-error", "--adapt", "--axisymmetric")
 # The words without an underscore that PETSc accepts after one dash. -inf is a value.
 _PETSC_WORDS = "help info version history malloc citations mpidump python saws display nox inf"
 
@@ -39,6 +40,9 @@ def parse(words: list[str]) -> Namespace:
     ours, petsc = _separate(words)
     try:
         arguments = _parser().parse_args(ours, Namespace(petsc=petsc))
+        given = [vars(arguments).get(name) for name in ("source", "sheet", "dipole")]
+        if "source" in arguments and sum(map(bool, given)) != 1:
+            raise InputError("Exactly one of --source, --sheet and --dipole is required.")
     except InputError as error:
         # One dash is the likely reason that a required option is missing.
         for word in filter(is_petsc_option, petsc):
@@ -148,6 +152,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SIDE",
         help="a side of the box, such as +y (all); may be repeated",
     )
+    add("--into", help="a group whose absorbed power is wanted; may be repeated", **_GROUPS)
+    add(
+        "--cone",
+        type=_option_type(values.cone, "AXIS:HALF_ANGLE, as in +y:pi/6 or 0,1,1:0.5"),
+        metavar="AXIS:HALF_ANGLE",
+        help="take the far field within this many radians of a side, an angle or a vector",
+    )
+    add("--axisymmetric", action="store_true", help="a round device, with x = r ≥ 0 and y = z")
 
     add = _add_command(commands, "dos", "The density of states of a Schrödinger operator.")
     _add_density_options(add)
@@ -236,16 +248,18 @@ def _add_emitter_options(add: _AddArgument) -> None:
         action="append",
         default=[],
         metavar="NAME=EPS",
-        help="the permittivity of a group, which is 1 elsewhere; may be repeated",
+        help="the permittivity of a group, which may depend on omega (1); may be repeated",
     )
-    add("--source", required=True, help="a group with currents; may be repeated", **_GROUPS)
+    vector = _option_type(values.numbers, "a list of numbers with commas")
+    add("--source", help="a group of cells with currents; may be repeated", **_GROUPS)
+    add("--sheet", help="in its place, a group of facets with currents", **_GROUPS)
+    add("--dipole", type=vector, action="append", metavar="X,Y,...", help="or a point current")
     add(
         "--polarization",
         type=values.choice,
         choices=("out-of-plane", "in-plane", "full"),
         help="of E: the first two in 2D (out-of-plane), and full for Maxwell's equations in 3D",
     )
-    vector = _option_type(values.numbers, "a list of numbers with commas")
     add("--direction", type=vector, metavar="X,Y,...", help="of the currents (all directions)")
     add("--bloch", type=vector, metavar="KX,...", help="a wave vector; it implies --periodic")
     add(

@@ -15,6 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_trace.analysis.request import MESH_OPTIONS
+from fem_trace.cli.expression import Expression
 from fem_trace.cli.outputs import FieldRecipe, Outputs
 from fem_trace.cli.problem import ProblemFile
 from fem_trace.core.errors import InputError, TraceError
@@ -25,9 +26,10 @@ from fem_trace.operators.resolvents import SpectralFilter
 from fem_trace.physics.pml.layers import PML, DefaultPML, spanning_periods
 from fem_trace.physics.schrodinger import density_of_states, hamiltonian
 from fem_trace.physics.waves.bloch import lattice
+from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.intensity import field_operator, intensity_operator
 from fem_trace.physics.waves.power import power_operator
-from fem_trace.physics.waves.regions import Region
+from fem_trace.physics.waves.sources import Dipoles, Sheet, source_of
 from fem_trace.runtime.collective import collective_errors
 from fem_trace.spaces.l2 import bounding_box
 from fem_trace.studies.interface import check_options, sweep, trace
@@ -92,6 +94,8 @@ def _space(arguments: Namespace, mesh: fd.MeshGeometry, vector: bool = False) ->
 def _is_vector(arguments: Namespace, dimension: int) -> bool:
     """Tell whether the polarization, as given or by default, makes E a vector field."""
     given = arguments.polarization
+    if given is None and vars(arguments).get("axisymmetric"):
+        return True
     if given is None:
         return dimension == 3 and arguments.command == "power"
     if dimension not in {"out-of-plane": (1, 2), "in-plane": (2,), "full": (3,)}[given]:
@@ -103,16 +107,20 @@ def _is_vector(arguments: Namespace, dimension: int) -> bool:
 
 
 def _source(arguments: Namespace, vector: bool, dimension: int) -> Any:
-    """Return the groups of --source, or with --direction a map from each to that unit vector."""
+    """Return the argument `source` for --source, --sheet or --dipole, along any --direction."""
     direction = arguments.direction
-    if not direction:
-        return arguments.source
-    if not vector or len(direction) != dimension or not any(direction):
+    lengths = (2, 3) if vars(arguments).get("axisymmetric") else (dimension,)
+    if direction and not (vector and len(direction) in lengths and any(direction)):
         raise InputError(
-            f"--direction needs --polarization in-plane or full, and {dimension} numbers that "
+            f"--direction needs --polarization in-plane or full, and {lengths[-1]} numbers that "
             "are not all zero."
         )
-    return dict.fromkeys(arguments.source, fd.Constant(direction / np.linalg.norm(direction)))
+    if arguments.dipole:
+        return Dipoles(arguments.dipole, direction)
+    weight = fd.Constant(direction / np.linalg.norm(direction)) if direction else 1
+    if arguments.sheet:
+        return Sheet(arguments.sheet, weight)
+    return dict.fromkeys(arguments.source, weight) if direction else arguments.source
 
 
 def _emission(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]) -> Outcome:
@@ -128,14 +136,18 @@ def _emission(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]
     pml = PML(arguments.box) if arguments.box else DefaultPML([(-1, 1)] * dimension)
     omega = fd.Constant(np.min(arguments.omega), name="omega")
     problem = {
-        "permittivity": materials,
+        "permittivity": {
+            tag: value.value([omega]) if isinstance(value, Expression) else value
+            for tag, value in materials.items()
+        },
         "pml": pml,
         "bloch": arguments.bloch,
         "options_prefix": "",  # So that plain PETSc options reach the solver.
     }
     if arguments.command == "power":
-        name = "Emitted power"
-        F = power_operator(V, omega, source=source, through=arguments.through, **problem)
+        name = "Absorbed power" if arguments.into else "Emitted power"
+        own = {key: getattr(arguments, key) for key in ("through", "into", "cone", "axisymmetric")}
+        F = power_operator(V, omega, source=source, **own, **problem)
     else:
         name = "Mean field intensity"
         problem["equation"] = arguments.equation
@@ -152,11 +164,11 @@ def _emission(arguments: Namespace, comm: MPI.Intracomm, options: dict[str, Any]
         return field_operator(V, omega, **problem)
 
     def currents() -> Operator:
-        return Region("source", source, V, V.value_size).operator
+        wave = Helmholtz(V, omega, 1, None, None, "wave", None, None)
+        return source_of(source, wave).covariance(wave)
 
     def covariance() -> Operator:
-        emission = response() @ currents()
-        return emission @ emission.H
+        return response() @ currents() @ response().H
 
     box = spanning_periods(pml, bounding_box(mesh), lattice(mesh)).box
     # A vector field gets no map of its mean intensity, which is infinite within the source.

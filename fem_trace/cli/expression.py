@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import cmath
+import functools
 import math
 import operator
 import re
@@ -21,7 +22,7 @@ MAX_LENGTH = 1000
 MAX_DEPTH = 40
 _MAX_INTEGER_POWER = 64  # Up to this, a whole exponent is given to UFL as an integer.
 
-_SYMBOLS = str.maketrans({"π": " pi ", "−": "-", "×": "*", "·": "*", "^": "**"})
+_SYMBOLS = str.maketrans({"π": " pi ", "ω": " omega ", "−": "-", "×": "*", "·": "*", "^": "**"})
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _FROM_SUPERSCRIPT = str.maketrans(_SUPERSCRIPTS, "0123456789-")
 _TOKEN = re.compile(
@@ -72,7 +73,7 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
 
 
 class Expression:
-    """A real expression of x, y and z, or with `imaginary` a complex constant that may hold i."""
+    """A real expression of x, y and z, or with `imaginary` a complex one that may hold i and ω."""
 
     def __init__(self, text: str, imaginary: bool = False) -> None:
         if len(text) > MAX_LENGTH:
@@ -80,7 +81,8 @@ class Expression:
         self._text = " ".join(text.split())
         self._imaginary = imaginary
         self._constants = {"pi": math.pi, "i": 1j, "j": 1j} if imaginary else {"pi": math.pi}
-        self._names = tuple(self._constants) if imaginary else (*self._constants, "x", "y", "z")
+        self._variables = ("omega",) if imaginary else ("x", "y", "z")
+        self._names = (*self._constants, *self._variables)
         try:
             with warnings.catch_warnings(action="ignore"):
                 self._tree = ast.parse(_as_python(text, self._names), mode="eval").body
@@ -92,6 +94,12 @@ class Expression:
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise self._error("is not an expression") from error
         self._check(self._tree, 0)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the expression holds no variable."""
+        names = (node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name))
+        return not set(names) & set(self._variables)
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"{self._text[:60]!r} {cause}. Use {GRAMMAR}.")
@@ -120,10 +128,13 @@ class Expression:
                 return arguments
         raise self._error(f"holds {ast.unparse(node)[:30]!r}, which is not in the grammar")
 
-    def value(self, coordinates: Any = ()) -> Any:
-        """Evaluate to a number if the expression is constant, and else to a UFL expression."""
+    def value(self, variables: Any = ()) -> Any:
+        """Evaluate to a number if the expression is constant, and else to UFL of the `variables`.
+
+        Complex UFL is returned as a tuple (real part, imaginary part), which suits either build.
+        """
         try:
-            return self._value(self._tree, dict(zip("xyz", coordinates, strict=False)))
+            return self._value(self._tree, dict(zip(self._variables, variables, strict=False)))
         except InputError:
             raise
         except (ArithmeticError, ValueError, TypeError) as error:
@@ -144,7 +155,12 @@ class Expression:
             case ast.UnaryOp(op=op) | ast.BinOp(op=op):
                 if isinstance(op, ast.Pow) and not constant and _is_small_integer(values[1]):
                     values[1] = int(values[1])  # An integer power allows a negative base.
-                result = _OPERATORS[type(op)](*values)
+                if constant or not any(map(_is_complex, values)):
+                    result = _OPERATORS[type(op)](*values)
+                else:
+                    result = self._complex_operation(op, values)
+            case _ if not constant and any(map(_is_complex, values)):
+                raise self._needs_real()
             case ast.Compare(ops=ops):
                 tests = zip(ops, values, values[1:], strict=False)
                 result = math.prod(_compare(_COMPARISONS[type(op)], a, b) for op, a, b in tests)
@@ -155,6 +171,32 @@ class Expression:
         if isinstance(result, float | complex) and not cmath.isfinite(result):
             raise ValueError(result)
         return result
+
+    def _complex_operation(self, op: ast.AST, values: list[Any]) -> tuple[Any, Any]:
+        """Apply an arithmetic operator to operands of which some are UFL, and some complex."""
+        from fem_trace.spaces.scalar_type import Pair
+
+        pairs = [(v.real, v.imag) if isinstance(v, complex) else v for v in values]
+        left, right = (Pair(*p) if isinstance(p, tuple) else Pair(p) for p in (pairs * 2)[:2])
+        if isinstance(op, ast.Pow):
+            if not isinstance(values[1], int):
+                raise self._needs_real()
+            result = functools.reduce(operator.mul, [left] * values[1], Pair(1.0))
+        elif isinstance(op, ast.USub | ast.UAdd):
+            result = left * _OPERATORS[type(op)](1.0)
+        else:
+            result = _OPERATORS[type(op)](left, right)
+        return result.real, result.imag
+
+    def _needs_real(self) -> InputError:
+        return InputError(
+            f"{self._text[:60]!r} takes a function, a comparison or a power of a complex value "
+            "that depends on omega. Such a value takes only + - * / and a positive whole power."
+        )
+
+
+def _is_complex(value: Any) -> bool:
+    return isinstance(value, complex | tuple)
 
 
 def _is_small_integer(exponent: Any) -> bool:

@@ -88,6 +88,11 @@ class Outputs:
         # A single trace has no curve, so its picture shows fields, or else the adapted mesh.
         self._plots_mesh = single_trace and arguments.adapt
         self._plots_fields = single_trace and "plot" in self._paths and not self._plots_mesh
+        if vars(arguments).get("axisymmetric") and (self._plots_fields or "vtk" in self._paths):
+            raise InputError(
+                "A round device has a field for each angular order, and no one field to show. "
+                "Leave out --vtk, and --plot unless there is a spectrum or --adapt."
+            )
         with collective_errors(fd.COMM_WORLD):
             if self._is_root:
                 self._check_paths(arguments)

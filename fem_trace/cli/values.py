@@ -55,8 +55,8 @@ def tag(text: str) -> int | str:
     return int(text) if text.isascii() and text.isdigit() else text
 
 
-def material(text: str) -> tuple[int | str, complex]:
-    """Read NAME=EPS as a group and its permittivity."""
+def material(text: str) -> tuple[int | str, complex | Expression]:
+    """Read NAME=EPS as a group and its permittivity, which may be an expression of omega."""
     name, _, value = text.rpartition("=")
     if not name:
         raise ValueError(text)
@@ -65,7 +65,8 @@ def material(text: str) -> tuple[int | str, complex]:
     with suppress(ValueError):
         return tag(name.strip()), complex(literal)
     try:
-        return tag(name.strip()), complex(Expression(value, imaginary=True).value())
+        given = Expression(value, imaginary=True)
+        return tag(name.strip()), complex(given.value()) if given.is_constant else given
     except InputError as error:
         raise InputError(f"write NAME=EPS, as in glass=12+0.5i. {error}") from None
 
@@ -83,6 +84,15 @@ def _items(text: str) -> list[str]:
 
 def numbers(text: str) -> list[float]:
     return [number(item) for item in _items(text)]
+
+
+def cone(text: str) -> tuple[str | float | list[float], float]:
+    """Read AXIS:HALF_ANGLE, where the axis is a side such as +y, an angle or a vector."""
+    axis, half_angle = text.split(":")
+    if re.fullmatch("[-+][xyz]", choice(axis)):
+        return choice(axis), number(half_angle)
+    given = numbers(axis)
+    return given if len(given) > 1 else given[0], number(half_angle)
 
 
 def frequencies(text: str) -> float | Array:

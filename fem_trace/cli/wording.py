@@ -9,7 +9,7 @@ from fem_trace.core.errors import Message, Option
 # The options of the library whose flags have other names.
 _FLAGS = {"ensemble": "groups", "permittivity": "material", "refine": "levels"}
 # The flags that take no value.
-_SWITCHES = ("periodic", "mesh_error", "adapt")
+_SWITCHES = ("periodic", "mesh_error", "adapt", "axisymmetric")
 # What the command says in place of options that it has no flag for.
 _PHRASES = {
     "mesh_comm": "define a function mesh(comm), and use its comm",

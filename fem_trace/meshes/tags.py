@@ -6,7 +6,7 @@ change of coordinates, so the groups' names do too.
 """
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import NamedTuple
 from urllib.parse import quote, unquote
@@ -18,6 +18,7 @@ from fem_trace.core.errors import InputError, InputTypeError
 
 CELL_LABEL = "Cell Sets"
 FACET_LABEL = "Face Sets"
+_FACET_KINDS = ("interior_facets", "exterior_facets")  # The labels that Firedrake gives facets.
 _NAME_PREFIX = "gmsh_group:"
 
 
@@ -90,6 +91,22 @@ def cell_tags(mesh: MeshGeometry, tag: object) -> tuple[int, ...]:
 def facet_tags(mesh: MeshGeometry, tag: object) -> tuple[int, ...]:
     """Turn a tag, a group name or a list of those into tags that some facet has. Collective."""
     return _tags(mesh, tag, "facet", "cell")
+
+
+def inner_and_outer(mesh: MeshGeometry, tags: Sequence[int]) -> list[tuple[int, ...]]:
+    """Return those of some facet tags that are in use inside a mesh, and those on its boundary.
+
+    Firedrake warns of an integral over a tag that has no facet of the integral's kind. Collective.
+    """
+    plex, found = mesh.topology_dm, set()
+    facets = range(*plex.getHeightStratum(1))  # A label may mark their vertices too.
+    for tag in set(tags) & set(tags_in_use(plex, FACET_LABEL)):
+        for point in plex.getStratumIS(FACET_LABEL, tag).indices.tolist():
+            for kind in _FACET_KINDS:
+                if point in facets and plex.getLabelValue(kind, point) == 1:
+                    found.add((kind, tag))
+    found = set().union(*mesh.comm.allgather(found))
+    return [tuple(tag for tag in tags if (kind, tag) in found) for kind in _FACET_KINDS]
 
 
 def _tags(mesh: MeshGeometry, tag: object, kind: str, other_kind: str) -> tuple[int, ...]:

@@ -59,11 +59,15 @@ class PlanSettings(NamedTuple):
     exact : bool
         Whether an exact result is asked for. A function of an operator then aims at the default
         tolerance if `tolerance` is looser.
+    outline : bool
+        Whether the plan is only inspected, and never applied. One term may then stand for an
+        infinite sum.
     """
 
     tolerance: float = DEFAULT_TOLERANCE
     shared_choices: set[str] | None = None
     exact: bool = False
+    outline: bool = False
 
     def for_function(self) -> PlanSettings:
         """Return the settings for an operator of which a function is taken.
@@ -230,6 +234,11 @@ class Operator:
 def plan_of(F: Operator, settings: PlanSettings | None = None) -> Plan:
     """Build the plan of an operator from the present values of its data. The call is collective."""
     return F._plan(settings or PlanSettings())
+
+
+def outline_of(F: Operator) -> Plan:
+    """Build a plan that shows which links an operator has, and give its warnings. Collective."""
+    return plan_of(F, PlanSettings(outline=True))
 
 
 def rebuilt(F: Operator, transfer: Transfer) -> Operator:

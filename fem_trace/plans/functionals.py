@@ -77,7 +77,11 @@ class DenseLoads:
         The UFL expressions that the family depends on.
     codomain : FunctionSpace
         The values of the functionals.
+    is_differenced : bool
+        Whether a finite difference of these loads has been taken.
     """
+
+    is_differenced = False
 
     def __init__(
         self,
@@ -131,6 +135,7 @@ class DenseLoads:
             change = np.abs(self.family.state() - state).max()
         if not change:
             return None
+        self.is_differenced = True
         step = trial * _STEP * np.abs(state).max() / change
         after = DenseLoads(self.family, (), lambda: number.moved_by(step))
         before = DenseLoads(self.family, (), lambda: number.moved_by(-step))
@@ -145,11 +150,14 @@ class Functionals(Link):
 
     origin: DenseLoads
     smooths = False
-    derivative_error = _DERIVATIVE_ERROR
 
     def __init__(self, loads: DenseLoads, error: float, abrupt: bool) -> None:
         super().__init__(loads, loads.family.V, loads.codomain, loads.sources)
         self._error, self.abrupt = error, abrupt
+
+    @property
+    def derivative_error(self) -> float:  # type: ignore[override]
+        return _DERIVATIVE_ERROR if self.origin.is_differenced else 0.0
 
     @property
     def hermitian(self) -> bool:

@@ -165,7 +165,8 @@ class FormAssembler:
                 _significant_rows(matrix), _significant_rows(matrix.transpose(PETSc.Mat()))
             )
         if self._hermitian:
-            matrix.axpy(1.0, matrix.hermitianTranspose(PETSc.Mat()))
+            adjoint = matrix.hermitianTranspose(PETSc.Mat())
+            matrix.axpy(1.0, adjoint, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
             matrix.scale(0.5)
         return AssembledForm(matrix, self.domain, self.codomain, self.form)
 

@@ -35,9 +35,16 @@ class PointAssembler:
     A call returns the matrix, anew if the mesh has moved. The `codomain` has the points in the
     order given, all on the first rank. In place of the function itself, it can evaluate an
     `expression` that is linear in V's trial function.
+
+    Attributes
+    ----------
+    reads_rough_fields : bool
+        Whether the fields may be rough at the points, as a response to white noise is. The values
+        then converge slowly and irregularly as the degree rises.
     """
 
     form = None
+    reads_rough_fields = True
 
     def __init__(self, V: WithGeometry, points: ArrayLike, expression: Expr | None = None) -> None:
         self.domain, self._mesh = V, mesh_of(V)

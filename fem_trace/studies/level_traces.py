@@ -11,6 +11,7 @@ import math
 from dataclasses import replace
 
 from fem_trace.analysis.exact.formulas import exact_formula
+from fem_trace.analysis.infinite_sum import InfiniteSum, goes_by_terms
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.estimators.options import Options
@@ -38,6 +39,8 @@ _FUNCTION_CAP = 1200
 _FUNCTION_RESOLUTION = 80
 # A relative tolerance tightens if the trace shrinks on finer levels, so only this share is used.
 _TOLERANCE_SHARE = 0.9
+# The levels of an infinite sum are estimated alone, and to a tolerance this many times tighter.
+_SUM_TIGHTENING = 30
 
 
 class _DifferenceOptions(Options):
@@ -69,9 +72,12 @@ class LevelTraces:
         """Estimate the trace on the next level, and its difference from the level before."""
         job = self._job.part(f"level {len(self.estimates)}")
         self._request.warn_if_unresolved(F.V)
+        alone: Estimate | None = None
+        if isinstance(F, InfiniteSum) and goes_by_terms(self._request):
+            alone, F = F.trace(self._term_request.tightened(_SUM_TIGHTENING), job), F.any_term
         fine = self._term_request.discretize(F, job, permute=False)
         if self._request.function is None:
-            alone = self._exact_trace(fine, job)
+            alone = alone or self._exact_trace(fine, job)
         else:
             alone = self._trace_of_function(fine, job)
         if self._coarse is None:

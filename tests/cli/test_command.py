@@ -93,6 +93,31 @@ def test_power_in_the_plane():
 
 
 @pytest.mark.slow
+def test_a_material_that_depends_on_omega():
+    words = f"power {ROOT}/meshes/disk.msh --omega 2,3 --source 1 --rtol 1e-4 --json a.json".split()
+    assert main([*words, "--material", "1=-(-5 + 9/(ω^2 + 2i omega)) + (0.1i omega)^2"]) == 0
+    exact = [kirchhoff.disk(w, 5 - 9 / (w**2 + 2j * w) - 0.01 * w**2, False) for w in (2, 3)]
+    assert ft.load("a.json").values == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_dipoles_sheets_cones_and_absorption(folder):
+    def run(words):
+        assert main(f"{words} --rtol 1e-4 --seed 0 --json a.json".split()) == 0
+        return ft.load("a.json").value
+
+    dipoles = f"power {ROOT}/meshes/disk.msh --omega 2 --dipole 0.3,0 --dipole -0.2,0.7"
+    assert run(f"{dipoles} --cone +y:pi/4 --plot a.png") == pytest.approx(2 * 2 / 8 / 4, rel=1e-3)
+    assert 0 < run(f"{dipoles} --material 1=1+1e-3i --into dielectric") < 1e-3
+    circle = (ROOT / "meshes/disk.geo").read_text() + 'Physical Curve("well") = {11:14};\n'
+    (folder / "ring.geo").write_text(circle)
+    found = run("power ring.geo --omega 2 --sheet well --vtk a.pvd")
+    assert found == pytest.approx(np.pi * 2 / 8, rel=1e-3)
+    sphere = f"power {ROOT}/meshes/sphere_section.geo --omega 2 --material 1=4+i --source 1"
+    assert run(f"{sphere} --axisymmetric --degree 3") == pytest.approx(0.0860859, rel=2e-4)
+
+
+@pytest.mark.slow
 def test_the_spectrum_of_a_grating(folder, figures):
     (folder / "slab.geo").write_text(SLAB)
     words = "power slab.geo --material slab=4+0.3i --source slab --box 0:0.8,-0.75:0.75 --bloch 1.5"
@@ -203,6 +228,11 @@ def test_help_does_not_import_firedrake():
         ("", "required"),
         (f"{DISK} --omega fast", "not in the grammar"),
         (f"{DISK} --material glass", "NAME=EPS"),
+        (f"{DISK} --material air=sqrt(omega+i)", "positive whole power"),
+        (f"{DISK} --dipole 0,0", "one of --source, --sheet and --dipole"),
+        (f"{POWER} --cone 0.5", "AXIS:HALF_ANGLE"),
+        (f"{POWER} --axisymmetric", "reaches x = -2"),
+        (f"{POWER} --axisymmetric --vtk a.pvd", "each angular order"),
         (f"{DISK} --material glass=2", "'dielectric'"),
         (f"{DISK} --box -3:3,-3:3", "give --box in"),
         (f"{POWER} --omega 0:5:20", "--omega must"),

@@ -131,6 +131,11 @@ def test_film_on_a_substrate(family):
         assert found == pytest.approx(exact, abs=1e-4 * exact.sum())
 
 
+def test_a_guided_mode_beyond_the_light_line_emits_nothing():
+    """The tail of this nearly lossless mode reaches the PML, which would absorb much of it."""
+    assert power(stack("CG"), 3, permittivity={1: 8 + 1e-6j}, pml=PERIOD, bloch=3.88165) == 0
+
+
 @pytest.mark.parallel(2)
 def test_groups_share_the_probes():
     ensemble = Ensemble(COMM_WORLD, 1)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
+from fem_trace.analysis.infinite_sum import InfiniteSum
 from fem_trace.analysis.integral.band import Band
 from fem_trace.analysis.integral.result import Integral
 from fem_trace.analysis.request import Request
@@ -21,7 +23,7 @@ from fem_trace.analysis.sweep.nodes import (
 )
 from fem_trace.analysis.sweep.store import NodeStore, claim_problem, factorizations_of
 from fem_trace.core.errors import InputError, SolveError, option, warn
-from fem_trace.core.estimate import format_with_error, quantile
+from fem_trace.core.estimate import Estimate, format_with_error, quantile
 from fem_trace.estimators.options import Options
 from fem_trace.numerics.integration.gaps import Model
 from fem_trace.numerics.integration.given import Coefficients
@@ -59,6 +61,8 @@ def integral_on_mesh(F: Operator, band: Band, request: Request, job: Job) -> Int
 
     It does not warn of a missed tolerance, which is left to `warn_of_integral`.
     """
+    if isinstance(F, InfiniteSum):
+        return _integral_by_terms(F, band, request, job)
     options, bounds = request.options, (band.low, band.high)
     with band.restoring():
         request.warn_if_unresolved(F.V)
@@ -106,6 +110,40 @@ def integral_on_mesh(F: Operator, band: Band, request: Request, job: Job) -> Int
             "split the bounds at any feature that you know of."
         )
     return found
+
+
+def _integral_by_terms(F: InfiniteSum, band: Band, request: Request, job: Job) -> Integral:
+    """Integrate each term of a sum alone, since it has only a few of the sum's resonances."""
+
+    def visit_nodes(found: Integral) -> Iterator[None]:
+        for node in found.nodes:
+            band.assign(node)
+            yield
+
+    with band.restoring():
+        terms, (total,) = F.sum_over_parameter(
+            lambda term, *given: integral_on_mesh(term, band, *given),
+            lambda found: [found],
+            visit_nodes,
+            request,
+            job,
+        )
+    parameters = np.unique(np.concatenate([term.parameters for term in terms]))
+    changes: dict[str, Any] = {own.name: getattr(total, own.name) for own in fields(Estimate)}
+    for name in ("integrand", "integrand_error"):
+        curves = (np.interp(parameters, term.parameters, getattr(term, name)) for term in terms)
+        changes[name] = sum(curves)
+    # A term may miss its own share of the tolerance by noise, but by no other obstacle.
+    worst = max(terms, key=lambda term: (term.obstacle not in ("", "noise"), term.error))
+    changes["converged"] = total.converged and worst.obstacle in ("", "noise")
+    return replace(
+        worst,
+        **changes,
+        parameters=parameters,
+        nodes=np.unique(np.concatenate([term.nodes for term in terms])),
+        factorizations=sum(term.factorizations for term in terms),
+        obstacle="" if changes["converged"] else worst.obstacle or "noise",
+    )
 
 
 def _identify(plan: Plan, parameter: fd.Constant) -> list[int]:

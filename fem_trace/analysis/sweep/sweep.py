@@ -8,7 +8,10 @@ from __future__ import annotations
 
 import math
 import zlib
+from collections.abc import Iterator
+from dataclasses import replace
 
+from fem_trace.analysis.infinite_sum import InfiniteSum, goes_by_terms
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep.nodes import is_inspectable, model_checksum, require_dependence
 from fem_trace.analysis.sweep.parameter import SweptParameter
@@ -28,6 +31,8 @@ _NODES_PER_NEW_NODE = 50
 
 def sweep_on_mesh(F: Operator, swept: SweptParameter, request: Request, job: Job) -> Sweep:
     """Estimate the trace of the discrete operator at each value of a parameter. Collective."""
+    if isinstance(F, InfiniteSum) and goes_by_terms(request):
+        return _sweep_by_terms(F, swept, request, job)
     values = swept.values
     with swept.restoring():
         request.warn_if_unresolved(F.V)
@@ -47,6 +52,32 @@ def sweep_on_mesh(F: Operator, swept: SweptParameter, request: Request, job: Job
         settings=request.settings,
         estimates=[found[index] for index in swept.order],
         **cost,
+    )
+
+
+def _sweep_by_terms(F: InfiniteSum, swept: SweptParameter, request: Request, job: Job) -> Sweep:
+    """Sweep each term of a sum alone, since it has only a few of the sum's resonances."""
+
+    def visit_nodes(found: Sweep) -> Iterator[None]:
+        for index, estimate in zip(swept.order, found.estimates, strict=True):
+            if estimate.method != "interpolated":
+                swept.assign(index)
+                yield
+
+    with swept.restoring():
+        terms, sums = F.sum_over_parameter(
+            lambda term, *given: sweep_on_mesh(term, swept, *given),
+            lambda found: found.estimates,
+            visit_nodes,
+            request,
+            job,
+        )
+    return replace(
+        terms[0],
+        estimates=sums,
+        solves=sum(term.solves for term in terms),
+        factorizations=sum(term.factorizations for term in terms),
+        settings=sums[0].settings,
     )
 
 

@@ -24,11 +24,11 @@ from numpy.polynomial import Chebyshev
 from scipy.special import jv
 
 from fem_trace.core.quasimatrix import Array
-from fem_trace.operators.base import Operator
+from fem_trace.operators.base import Deferred, Operator
 from fem_trace.operators.sparse import LinkOperator
 from fem_trace.physics.far_field.background import Background
 from fem_trace.physics.far_field.channels import Channels, lateral_vectors, sides_of
-from fem_trace.physics.far_field.stack import PlaneWave, Stack
+from fem_trace.physics.far_field.stack import GRAZING_ERROR, PlaneWave, Stack
 from fem_trace.physics.pml.layers import Layer
 from fem_trace.physics.waves.axisymmetric import AxisymmetricHelmholtz
 from fem_trace.physics.waves.bloch import bloch_components
@@ -77,9 +77,16 @@ def far_field_operator(
             form.loads, form.state = DenseLoads(waves, sources), waves.state()
         # A grating's orders appear, and enter or leave a cone, as the data change.
         abrupt = len(form.geometry.periods) > 0
-        return Functionals(form.loads, error + waves.background.spread, abrupt)
+        return Functionals(form.loads, error + GRAZING_ERROR + waves.background.spread, abrupt)
 
-    return LinkOperator(lambda: links.get(link))
+    amplitudes = LinkOperator(lambda: links.get(link))
+
+    def for_present_channels(_: set[str] | None) -> Operator:
+        """Return the amplitudes, or if there is no channel an operator that is known to be zero."""
+        family = links.get(link).origin.family
+        return 0 * amplitudes if isinstance(family, _Waves) and family.is_empty else amplitudes
+
+    return Deferred(for_present_channels)
 
 
 class _AmplitudeForm:
@@ -152,7 +159,7 @@ class _AmplitudeForm:
         matrices = self._matrices.get(lambda: list(map(assemble_matrix, self._forms)))
         parts = zip((1, 1j), matrices, strict=False)
         # With `real` left true, the adjoint product is the plain transposed one.
-        return sum(unit * multiply(m, waves, adjoint=True) for unit, m in parts).conj()
+        return reduce(add, (unit * multiply(m, waves, adjoint=True) for unit, m in parts)).conj()
 
 
 class _Waves:
@@ -163,6 +170,7 @@ class _Waves:
         problem, self.V = form.problem, form.problem.space
         self._channels = choose(background, *self._wavenumbers())
         self._sides = sides_of(self._channels.directions, background)
+        self.is_empty = not len(self._sides)
         self.count = max(len(self._sides), 1)  # With no channel, there is one load of zero.
         # Which of TE and TM the field has. In 2D each has a space of its own.
         self._polarizations = [False, True] if problem.size == 3 else [problem.is_vector]
@@ -178,7 +186,7 @@ class _Waves:
     @property
     def _order(self) -> int:
         problem = self._problem
-        return round(float(problem.order)) if isinstance(problem, AxisymmetricHelmholtz) else 0
+        return problem.present_order() if isinstance(problem, AxisymmetricHelmholtz) else 0
 
     def state(self) -> Array:
         (omega, bloch), epsilon = self._wavenumbers(), self.background.present_permittivities()
@@ -211,9 +219,9 @@ class _Waves:
         if self._channels.orders is None:
             is_planar = self._problem.size < 3
             return direction, weight * (
-                1 / (16 * np.pi * omega) if is_planar else stack.index / (32 * np.pi**2)
+                1 / (16 * np.pi * omega) if is_planar else stack.refractive_index / (32 * np.pi**2)
             )
-        periods, k = self.background.geometry.periods, omega * stack.index
+        periods, k = self.background.periods, omega * stack.refractive_index
         lateral = lateral_vectors(self._channels.orders[[index]], periods, bloch)[0] / k
         if (height_squared := 1 - lateral @ lateral) <= 0:
             return direction, 0.0
@@ -237,7 +245,7 @@ class _Waves:
         if self.background.is_grating:  # Only the observer's side counts.
             middle = self.background.box[self.background.layering.axis].mean()
             profiles *= heights > middle * stack.normal.sum()
-        values = sum(own[:, None] * table[i, layers] for i, own in enumerate(profiles))
+        values = reduce(add, (own[:, None] * table[i, layers] for i, own in enumerate(profiles)))
         if problem.is_axisymmetric:
             return _angular_order(values, self._order, wave.lateral[0], self._points[:, 0])
         lateral = wave.lateral + np.pad(bloch, (0, 3 - len(bloch)))  # E lacks the Bloch phase.
@@ -253,11 +261,12 @@ def _angular_order(values: Array, order: int, wavenumber: float, radii: Array) -
     """
     reach = radii.max(initial=0) or 1.0
     degree = int(abs(wavenumber) * reach) + _BESSEL_MARGIN
-    before, plain, after = (
-        1j**m
-        * Chebyshev.interpolate(lambda r, m=m: jv(m, wavenumber * r), degree, [0, reach])(radii)
-        for m in (order - 1, order, order + 1)
-    )
+
+    def ring_mean(m: int) -> Array:
+        bessel = Chebyshev.interpolate(lambda r: jv(m, wavenumber * r), degree, [0, reach])
+        return 1j**m * bessel(radii)
+
+    before, plain, after = map(ring_mean, (order - 1, order, order + 1))
     cosine, sine = (after + before) / 2, (after - before) / 2j
     columns = []
     # The factors are the phases that the components of that problem's E and curl E lack.

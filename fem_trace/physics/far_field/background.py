@@ -51,6 +51,9 @@ class Background:
     ----------
     cells : array
         The indices of this rank's cells that reach into the PML.
+    periods : array
+        The mesh's lattice vectors as rows, each pointing up the axis along which it is longest, in
+        the order of those axes.
     is_grating : bool
         Whether the mesh is periodic along all axes but one. That includes any mesh in 1D.
     permittivities : array
@@ -69,6 +72,9 @@ class Background:
         depths = [layer.depth_at(x) for layer in layers for x in (boxes.low, boxes.high)]
         reaches_in = np.max(depths, axis=0)[: owned_cells(boxes.mesh)] > self._slack
         self.cells = np.flatnonzero(reaches_in)
+        longest = np.abs(geometry.periods).argmax(axis=1)
+        signs = np.sign(np.take_along_axis(geometry.periods, longest[:, None], axis=1))
+        self.periods = (signs * geometry.periods)[np.argsort(longest)]
         self._open = {(layer.axis, layer.sign) for layer in layers}
         self.is_grating = (
             len(geometry.periods) == len(boxes.low) - 1 and not problem.is_axisymmetric
@@ -98,7 +104,7 @@ class Background:
 
     def _possible_normals(self) -> list[int]:
         """List the axes to which the layers may be normal, and refuse sides that fit no stack."""
-        periodic = self.geometry.periods.any(axis=0)
+        periodic = np.abs(self.periods).sum(axis=0) > 0
         free = np.flatnonzero(~periodic).tolist()
         walls = {(axis, sign) for axis in free for sign in (-1, 1)} - self._open
         if self._problem.is_axisymmetric:
@@ -163,7 +169,7 @@ class Background:
     def require_transparent(self, sign: int, subject: str) -> None:
         """Refuse a half-space that absorbs. `subject` says what points into it."""
         if self.is_open(sign) and not self.is_transparent(sign):
-            side = "-+"[sign > 0] + "xyz"[self.layering.axis]
+            side = ("+" if sign > 0 else "-") + "xyz"[self.layering.axis]
             raise InputError(
                 f"{subject} the half-space at {side}, whose permittivity is "
                 f"{self.permittivities[-1 if sign > 0 else 0]:.4g}. No light gets far in it. Keep "

@@ -78,9 +78,9 @@ def lateral_vectors(orders: Array, periods: Array, bloch: Array) -> Array:
 
 def diffraction_orders(background: Background, omega: float, bloch: Array) -> Channels:
     """List the orders that leave a grating, first those that go towards the positive side."""
-    periods, directions, orders = background.geometry.periods, [], []
+    periods, directions, orders = background.periods, [], []
     for sign in filter(background.is_transparent, (1, -1)):
-        k = omega * background.stack(sign, background.permittivities).index
+        k = omega * background.stack(sign, background.permittivities).refractive_index
         centres, reaches = -periods @ bloch / (2 * np.pi), k * np.linalg.norm(periods, axis=1)
         ranges = [
             range(int(np.ceil(centre - reach)), int(np.floor(centre + reach)) + 1)

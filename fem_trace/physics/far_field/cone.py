@@ -166,7 +166,7 @@ class _ConeRule:
             return self._direction(polar)[None], np.array([2 * half_arc * np.sin(polar)])
         # The pattern's harmonic n in the azimuth is Jₙ(k · width · sin θ), and two more come from
         # the polarizations.
-        phase = self._omega * stack.index * self._width * np.sin(polar)
+        phase = self._omega * stack.refractive_index * self._width * np.sin(polar)
         count = int(phase) + 1
         while abs(jv(count, phase)) > CONE_ERROR:
             count += 1

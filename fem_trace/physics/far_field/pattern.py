@@ -20,6 +20,7 @@ from fem_trace.analysis.diagonal.nodes import map_space
 from fem_trace.analysis.infinite_sum import InfiniteSum
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep.result import label
+from fem_trace.analysis.sweep.store import factorizations_of
 from fem_trace.core.errors import InputError, option
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
@@ -43,7 +44,6 @@ from fem_trace.physics.waves.power import NO_PML, maxwell_problem
 from fem_trace.physics.waves.sources import SourceLike, source_of
 from fem_trace.runtime.job import Job, start_job
 from fem_trace.runtime.taping import untaped
-from fem_trace.solvers.backends import MatrixBackend
 from fem_trace.spaces.numbers import ScalarLike
 from fem_trace.spaces.transfer import Transfer
 from fem_trace.studies.mesh_error.quantities import SeriesQuantity
@@ -69,7 +69,7 @@ def radiation_pattern(
 ) -> RadiationPattern:
     """Compute the mean power that incoherent currents radiate in some directions. It is collective.
 
-    It takes one factorization, and at most one solve for each direction and polarization. Nothing
+    It takes one factorization, and at most two solves for each direction and polarization. Nothing
     is sampled. The PML must hold one medium, or flat and isotropic layers such as a substrate. One
     side of the box may be a mirror. Light that the layers guide is not part of the far field.
 
@@ -129,7 +129,7 @@ class _Directions:
 
     channels: Channels
 
-    def __init__(self, given: ArrayLike | None, problem: Helmholtz) -> None:
+    def __init__(self, given: Any, problem: Helmholtz) -> None:
         self._given, self._problem = given, problem
         dimension = problem.mesh.geometric_dimension
         self._vectors = None if given is None else unit_vectors("directions", given, dimension)
@@ -214,17 +214,16 @@ class _Pattern(SeriesQuantity):
         self._fields = wanted.fields()
 
     def on_mesh(self, F: Operator, request: Request, job: Job) -> RadiationPattern:
-        before = MatrixBackend.factorizations
+        factorizations = factorizations_of(F, job)
         if isinstance(F, InfiniteSum):
             estimates = F.sum_over_terms(_diagonal_entries, request, job)
         else:
             estimates = [request.label(item, job) for item in _diagonal_entries(F, request, job)]
-        in_group = F.V.comm.allreduce(MatrixBackend.factorizations - before, op=max)
         tolerance = request.options.tolerance(max(abs(item.value) for item in estimates))
         return RadiationPattern(
             **self._fields,
             solves=estimates[0].solves,
-            factorizations=job.comms.across.allreduce(in_group),
+            factorizations=factorizations(),
             seed=job.seed,
             settings=estimates[0].settings,
             estimates=[replace(item, converged=item.error <= tolerance) for item in estimates],
@@ -244,7 +243,8 @@ class _Pattern(SeriesQuantity):
 def _diagonal_entries(F: Operator, request: Request, job: Job) -> Sequence[Estimate]:
     """Return the exact diagonal of an operator on values, summed over their components."""
     found, norm = diagonal_on_mesh(F, map_space(F.V, None), request.but(method="exact"), job)
+    rounding = np.finfo(float).eps * np.abs(found.values).max()  # It covers the pattern's zeros.
     return [
-        replace(norm, value=float(value.real), stderr=float(stderr))
+        replace(norm, value=float(value.real), stderr=float(stderr + rounding))
         for value, stderr in zip(found.values, found.standard_errors, strict=True)
     ]

@@ -14,7 +14,8 @@ import numpy as np
 from fem_trace.core.quasimatrix import Array
 
 # A normal wavenumber is kept above this fraction of ω, as at zero a layer's two waves coincide.
-_LEAST_NORMAL = 1e-9
+_LEAST_NORMAL = 1e-10
+GRAZING_ERROR = 1e-9  # The relative error of a power that this may cause.
 
 
 class Stack(NamedTuple):
@@ -38,7 +39,7 @@ class Stack(NamedTuple):
     has_mirror: bool
 
     @property
-    def index(self) -> float:
+    def refractive_index(self) -> float:
         """The refractive index of the observer's half-space."""
         return float(np.sqrt(self.permittivities[0]).real)
 
@@ -63,7 +64,7 @@ class PlaneWave:
 
     def __init__(self, stack: Stack, omega: float, direction: Array, is_magnetic: bool) -> None:
         self._stack, normal, epsilon = stack, stack.normal, stack.permittivities
-        k, cosine = omega * stack.index, abs(direction @ normal)
+        k, cosine = omega * stack.refractive_index, abs(direction @ normal)
         self.lateral = -k * (direction - (direction @ normal) * normal)
         gamma = np.sqrt(omega**2 * (epsilon - epsilon[0]) + (k * cosine) ** 2 + 0j)
         gamma = np.where(gamma.imag < -gamma.real, -gamma, gamma)  # The wave that decays.
@@ -75,7 +76,8 @@ class PlaneWave:
         across = np.cross(normal, along / np.abs(along).max())
         across = across / np.linalg.norm(across)
         if is_magnetic:
-            across = np.cross(self.wave_vectors, across) * stack.index / (omega * epsilon[:, None])
+            scales = stack.refractive_index / (omega * epsilon[:, None])
+            across = scales * np.cross(self.wave_vectors, across)
         self.electric = amplitudes[..., None] * across
 
     def _amplitudes(self, admittances: Array, is_magnetic: bool) -> Array:

@@ -89,6 +89,9 @@ class PMLErrorModel:
         The layers as `PML` describes them, before any profile is replaced.
     with_inner_wall : list of Layer
         The quadratic layers that hold a wall other than the sides of the mesh's bounding box.
+    is_irregular : bool
+        Whether a layer holds a wall or several media. The model knows neither such a wall, nor the
+        modes that those media guide.
     """
 
     def __init__(
@@ -132,9 +135,7 @@ class PMLErrorModel:
                 _equivalent_vertices(cells, layer, inside, depths[inside]),
                 [self._expansion(layer, medium, *regions) for medium in media],
             )
-        # A PML is irregular if a layer holds a wall or several media. The model knows neither such
-        # a wall, nor the modes that those media guide.
-        self._is_irregular = bool(self.with_inner_wall) or any(
+        self.is_irregular = bool(self.with_inner_wall) or any(
             len(side.expansions) > 1 for side in self._sides.values()
         )
 
@@ -303,7 +304,7 @@ class PMLErrorModel:
 
     def reference_layers(self, layers: Sequence[Layer]) -> Layers | None:
         """Return a reference PML to compare the result with, or None if the model sees no need."""
-        if not self._is_irregular and self._result_error(layers) < _REFLECTION_TO_MEASURE:
+        if not self.is_irregular and self._result_error(layers) < _REFLECTION_TO_MEASURE:
             return None
         return tuple(map(self._reference_layer, layers))
 
@@ -317,11 +318,11 @@ class PMLErrorModel:
         if layer.is_delayed:
             return layer.delayed(self._design_wavenumber(layer), 0.7)
         is_steep = self._is_steep(layer)
-        may_graze = self._is_irregular and len(self._open_axes) < self._dimension
+        may_graze = self.is_irregular and len(self._open_axes) < self._dimension
         if layer.is_quadratic and not is_steep and not may_graze:
-            return replace(layer, strength=layer.strength * (2 if self._is_irregular else 0.5))
+            return replace(layer, strength=layer.strength * (2 if self.is_irregular else 0.5))
         return self._exponential(
-            layer, curvature=2.5 if is_steep else 0.6, length=3 if self._is_irregular else 0.7
+            layer, curvature=2.5 if is_steep else 0.6, length=3 if self.is_irregular else 0.7
         )
 
     def advice(self) -> str:
@@ -330,7 +331,7 @@ class PMLErrorModel:
         cells = "cells" if count > 1 else "cell"
         degree = option("degree", text="the degree")
         advice = f"It is {count} {cells} thick: give it more cells, or raise {degree}."
-        if self._is_irregular:
+        if self.is_irregular:
             advice += (
                 " It also holds a wall or several media. They must run straight through it, in a "
                 "mesh that fills a box, and a mode that they guide may need a thicker layer."

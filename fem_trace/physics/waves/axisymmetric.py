@@ -31,10 +31,11 @@ from fem_trace.core.quasimatrix import Array
 from fem_trace.physics.pml.layers import Layer
 from fem_trace.physics.waves.bloch import lattice
 from fem_trace.physics.waves.equation import Helmholtz
-from fem_trace.spaces.l2 import bounding_box, lagrange_degree
+from fem_trace.spaces.l2 import bounding_box
+from fem_trace.spaces.numbers import Scalar
 from fem_trace.spaces.scalar_type import InternalConstant, Pair
 
-ON_AXIS = 1e-9  # A radius below this fraction of the mesh's greatest is zero.
+_ON_AXIS = 1e-9  # A radius below this fraction of the mesh's greatest is zero.
 _EXTRA_DEGREES = 3  # The integrands have three more powers of r than those of a planar problem.
 # A basis function vanishes on a wall if its squared norm there is below this share of the largest.
 _VANISHES = 1e-22
@@ -66,7 +67,7 @@ class AxisymmetricHelmholtz(Helmholtz):
 
     def _discretize(self) -> tuple[WithGeometry, list[fd.DirichletBC]]:
         least, self.radius = bounding_box(self.mesh)[:, 0]
-        if least < -ON_AXIS * abs(self.radius):
+        if least < -_ON_AXIS * abs(self.radius):
             raise InputError(
                 f"An axisymmetric mesh is the half-plane x = r ≥ 0, and this one reaches x = "
                 f"{least:g}. Mesh only the half on the right of the axis."
@@ -75,15 +76,20 @@ class AxisymmetricHelmholtz(Helmholtz):
             raise InputError(
                 "An axisymmetric mesh cannot be periodic along x, which is the radius."
             )
-        if self.pml and self.pml.box[0][0] > least + ON_AXIS * self.radius:
+        if self.pml and self.pml.box[0][0] > least + _ON_AXIS * self.radius:
             raise InputError(
                 f"No wave leaves towards the axis, so the PML has no layer there. Let "
                 f"{option('box', text='its box')} start at x = 0, not at {self.pml.box[0][0]:g}."
             )
-        element = self.V.ufl_element()
-        degree = max(int(np.min(element.embedded_subdegree)) + 1, lagrange_degree(self.V))
+        # The gradients of these Lagrange elements are those that V holds.
+        is_second_kind = self.V.ufl_element().family().startswith("Nedelec 2nd")
+        degree = self.element_degree + is_second_kind
         space = self.V * fd.FunctionSpace(self.mesh, "CG", degree)
         return space, [_WallCondition(part, self.radius) for part in space]
+
+    def is_on_axis(self, points: Array) -> Array:
+        """Return a mask of those of some points, given as rows, that lie on the axis."""
+        return points[:, 0] <= _ON_AXIS * self.radius
 
     def of_order(self, order: fd.Constant) -> AxisymmetricHelmholtz:
         """Return this problem for the order that a Constant holds."""
@@ -91,9 +97,8 @@ class AxisymmetricHelmholtz(Helmholtz):
         problem.order = order
         return problem
 
-    def representatives(self) -> list[Helmholtz]:
-        """Return the orders 0 and 1, which hold all the light of a dipole on the axis."""
-        return [self.of_order(InternalConstant(order)) for order in (0, 1)]
+    def present_order(self) -> int:
+        return round(Scalar("The order", self.order)())
 
     @property
     def _is_positive(self) -> Expr:
@@ -153,7 +158,7 @@ class _WallCondition(fd.DirichletBC):
         if V.value_shape:
             tangent = fd.perp(fd.FacetNormal(mesh))
             u, v = fd.dot(u, tangent), fd.dot(v, tangent)
-        r, least = fd.SpatialCoordinate(mesh)[0], InternalConstant(ON_AXIS * self._radius)
+        r, least = fd.SpatialCoordinate(mesh)[0], InternalConstant(_ON_AXIS * self._radius)
         off_axis = fd.conditional(r > fd.real(least), 1, 0)
         degree = 2 * int(np.max(V.ufl_element().embedded_superdegree))
         norms = fd.assemble(off_axis * fd.inner(u, v) * fd.ds(degree=degree), diagonal=True)

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 
-from fem_trace.analysis.infinite_sum import InfiniteSum
+from fem_trace.analysis.infinite_sum import Decay, InfiniteSum
 from fem_trace.core.errors import TraceWarning, warn
 from fem_trace.core.resolution import checks_resolution, resolution_checks, with_remedy
 from fem_trace.operators.base import Deferred, Operator
@@ -29,6 +29,7 @@ from fem_trace.physics.waves.regions import Region
 from fem_trace.physics.waves.sources import CellSource, Source
 from fem_trace.spaces.dependencies import DependencyCache
 from fem_trace.spaces.pointwise import PointwiseWeight
+from fem_trace.spaces.scalar_type import InternalConstant
 from fem_trace.spaces.transfer import Transfer
 from fem_trace.studies.interface import trace
 
@@ -81,7 +82,9 @@ class CheckedHelmholtzOperator:
         in_forms = [absorber, source if problem.is_axisymmetric else None]
         self._weights = [PointwiseWeight(problem.V, region.weight) for region in in_forms if region]
         self._built: dict[Helmholtz, tuple[Layers, _Built]] = {}
-        self._warnings: dict[Layers, list[str]] = {}  # Cleared when the material changes.
+        # Cleared when the material changes. The key tells whether the PML's error was measured.
+        self._warnings: dict[tuple[Layers, bool], list[str]] = {}
+        self._zero = InternalConstant(0.0)
         # The last material whose PML agreed with its reference, and its discrete reflection.
         self._trusted: tuple[CellwiseMaterial, float] | None = None
 
@@ -95,11 +98,11 @@ class CheckedHelmholtzOperator:
             own = problem.of_order(order)
             return Deferred(partial(self._for_present_data, own)) * own.multiplicity
 
-        def least_terms() -> int:
-            return self._material.get(self._new_material).angular_orders()
+        def decay() -> Decay:
+            return self._material.get(self._new_material).decay_of_orders()
 
         assert self._source is not None
-        return InfiniteSum(term, least_terms, self._source.orders, rebuild)
+        return InfiniteSum(term, decay, self._source.orders, rebuild)
 
     def _for_present_data(self, problem: Helmholtz, shared_choices: set[str] | None) -> Operator:
         """Return the operator for the present data, and warn of their faults. Collective.
@@ -114,13 +117,34 @@ class CheckedHelmholtzOperator:
             )  # First, so that two factorizations are not held at once.
             self._built[problem] = layers, self._operators(problem, layers)
         if checks_resolution():
-            if layers not in self._warnings:
-                self._warnings[layers] = self._check(material, layers)
-            for message in self._warnings[layers]:
+            key = layers, self._is_representative(problem)
+            if key not in self._warnings:
+                self._warnings[key] = self._check(material, layers, problem if key[1] else None)
+            for message in self._warnings[key]:
                 warn(message)
             for weight in self._weights:
                 weight.warn_if_unresolved()
-        return self._built[problem][1].result
+        result = self._built[problem][1].result
+        # The PML would absorb a little of an evanescent wave, and so much of a guided resonance.
+        return result * self._zero if self._must_vanish(material, layers, True) else result
+
+    def _must_vanish(self, material: CellwiseMaterial, layers: Layers, surely: bool) -> bool:
+        """Tell whether the result is a power that no mode can carry out of the box.
+
+        That is known `surely` only if each layer holds one medium and no wall.
+        """
+        model = material.pml_model
+        if not model or not material.geometry.is_for_power or self._absorber:
+            return False
+        is_evanescent = model.is_evanescent(on_sides(layers, self._through))
+        return is_evanescent and not (surely and model.is_irregular)
+
+    def _is_representative(self, problem: Helmholtz) -> bool:
+        """Tell whether to measure the PML's error on a problem. One angular order is enough."""
+        if not isinstance(problem, AxisymmetricHelmholtz):
+            return True
+        assert self._source is not None
+        return problem.present_order() == (self._source.orders or [1])[-1]
 
     def _operators(self, problem: Helmholtz, layers: Layers) -> _Built:
         """Return the operators of a problem with some layers: those in use, or else new ones."""
@@ -135,25 +159,27 @@ class CheckedHelmholtzOperator:
         geometry = self._geometry.get(lambda: ProblemGeometry(self._problem, *regions))
         return CellwiseMaterial(self._problem, geometry)
 
-    def _check(self, material: CellwiseMaterial, layers: Layers) -> list[str]:
-        """Run all checks, and return their warnings."""
+    def _check(
+        self, material: CellwiseMaterial, layers: Layers, problem: Helmholtz | None
+    ) -> list[str]:
+        """Run all checks, and return their warnings. The PML's error is measured on `problem`."""
         model = material.pml_model
         messages = material.warnings()
         if model:
             messages += model.warnings(layers)
         mesh_warning = material.resolution_warning(layers)
-        if model and not messages and not mesh_warning:  # This check can cost a factorization.
-            mesh_warning = self._reflection_warning(material, model, layers)
+        if model and problem and not messages and not mesh_warning:  # It can cost a factorization.
+            mesh_warning = self._reflection_warning(problem, material, model, layers)
         if mesh_warning:
             messages.append(with_remedy(mesh_warning))
         return material.geometry.warnings + messages
 
     def _reflection_warning(
-        self, material: CellwiseMaterial, model: PMLErrorModel, layers: Layers
+        self, problem: Helmholtz, material: CellwiseMaterial, model: PMLErrorModel, layers: Layers
     ) -> str | None:
         """Measure the PML's error against a reference PML, if the model cannot rule it out."""
         reference = model.reference_layers(layers)
-        if not reference:
+        if not reference or self._must_vanish(material, layers, True):
             return None
         reflection = model.discrete_reflection(layers)
         if self._trusted:  # In a sweep, this saves most of the reference PML's factorizations.
@@ -165,7 +191,7 @@ class CheckedHelmholtzOperator:
             warnings.catch_warnings(action="ignore", category=TraceWarning),
         ):
             if material.geometry.is_for_power:
-                change = self._power_change(material, model, layers, reference)
+                change = self._power_change(problem, material, layers, reference)
                 # Two layers that are far too coarse may agree by chance, so the model sets a floor.
                 change = max(change, reflection / 10)
             else:
@@ -179,19 +205,17 @@ class CheckedHelmholtzOperator:
         )
 
     def _power_change(
-        self, material: CellwiseMaterial, model: PMLErrorModel, layers: Layers, reference: Layers
+        self, problem: Helmholtz, material: CellwiseMaterial, layers: Layers, reference: Layers
     ) -> float:
         """Measure the relative change of the power under a reference PML.
 
         If no mode can leave, the true power is zero, so the change is taken relative to the power
         that the source would emit in a vacuum.
         """
-        problems = self._problem.representatives()
         power, reference_power = (
-            sum(_rough_trace(self._operators(problem, own).result) for problem in problems)
-            for own in (layers, reference)
+            _rough_trace(self._operators(problem, own).result) for own in (layers, reference)
         )
-        must_vanish = not self._absorber and model.is_evanescent(on_sides(layers, self._through))
+        must_vanish = self._must_vanish(material, layers, False)
         scale = material.vacuum_power() if must_vanish else abs(power)
         return abs(reference_power - power) / scale if scale else 0.0
 

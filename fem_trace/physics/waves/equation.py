@@ -123,10 +123,6 @@ class Helmholtz:
         """Return the space of the unknowns, and its boundary conditions."""
         return self.V, [fd.DirichletBC(self.V, 0, wall) for wall in self.walls]
 
-    def representatives(self) -> list[Helmholtz]:
-        """Return the problems on which the PML's error is measured."""
-        return [self]
-
     def rebuilt(self, transfer: Transfer) -> Helmholtz:
         """Return this problem on another discretization, with a stronger PML if that is richer."""
         permittivity, bloch, equation = transfer(self._given)

@@ -109,7 +109,7 @@ def _integrated_intensity(
     problem: Helmholtz, source: SourceLike, target: Where | None
 ) -> tuple[Operator, Region]:
     """Return the operator (A χ_s)ᴴ χ_t (A χ_s) of a problem, and the target's region."""
-    emitter = source_of(source, problem)
+    emitter = source_of(source, problem, sees_near_field=True)
     if target is None and isinstance(emitter, CellSource):
         observer = emitter.region
     else:

@@ -13,9 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import jv
 
-from fem_trace.analysis.infinite_sum import MAX_TERMS
+from fem_trace.analysis.infinite_sum import MAX_TERMS, Decay
 from fem_trace.core.checks import real_number
 from fem_trace.core.errors import InputError, option
+from fem_trace.core.quasimatrix import Array
 from fem_trace.physics.pml.error_model import PMLErrorModel
 from fem_trace.physics.pml.layers import Layer
 from fem_trace.physics.pml.obstacles import change_along_normal
@@ -33,6 +34,8 @@ _WEAK_SCATTERING = 0.01
 _INTERFACE = 0.01  # A relative jump of ε above this one is an interface.
 # An angular order whose amplitude within the source is below this is not excited at any resonance.
 _LEAST_AMPLITUDE = 1e-6
+# Cells of size h and degree p at the radius r resolve the orders up to this many times p r / h.
+_ORDERS_PER_NODE = 2
 _CLOSE = 0.1  # Two materials count as alike for the PML if k² differs by less than this fraction.
 
 
@@ -100,7 +103,9 @@ class CellwiseMaterial:
         mean, deviation = self._permittivity.mean(axis=0), self._medium.deviation
         # Means differ between the cells of a smooth medium too, by a few of its deviations.
         point = source.across_jump(mean, _INTERFACE * np.abs(mean) / 2 + 4 * deviation)
-        return point and (
+        if point is None:
+            return None
+        return (
             f"The dipole at {point} lies on an interface, where the normal field jumps, so its "
             "power depends on the side that is taken. Move it a little into one medium."
         )
@@ -190,22 +195,40 @@ class CellwiseMaterial:
         # Only the order of magnitude matters, so 4 ** dimension stands for the exact constant.
         return squared_norm * self._omega ** (dimension - 1) / 4**dimension
 
-    def angular_orders(self) -> int:
-        """Return how many orders of an axisymmetric field may resonate or radiate strongly.
+    def decay_of_orders(self) -> Decay:
+        """Return from which angular order on the power of a round device must decay.
 
         A wave of the order m propagates only where k r > m, and is evanescent nearer to the axis.
         So m is limited by the greatest k r within the box, and by the amplitude Jₘ(k r) that such
-        a wave has in the source. A vector field mixes the orders m − 1, m and m + 1.
+        a wave has in the source. Beyond that, only an absorbed power can grow again, and only as
+        long as the absorber's cells resolve a near field that decays over the length r / m.
         """
-        cells, source = self._cells, self.geometry.region_weights[0]
-        k, radii = np.sqrt(self._k2 + 0j).real.max(axis=0), cells.high[0]
-        if self.geometry.pml:
-            radii = np.minimum(radii, self.geometry.pml.box[0][1])
-        own = [np.max(values, initial=0) for values in (k * radii, k, radii[source > 0])]
-        greatest, k_max, reach = np.max(cells.comm.allgather(own), axis=0)
+        cells, geometry = self._cells, self.geometry
+        k, radii = self._largest_wavenumbers(), cells.high[0]
+        if geometry.pml:
+            radii = np.minimum(radii, geometry.pml.box[0][1])
+        fineness = radii / (cells.high - cells.low).max(axis=0) * self._problem.element_degree
+        fineness *= geometry.mean_modulus(geometry.absorber.weight) > 0 if geometry.absorber else 0
+        own = k * radii, k, radii[geometry.region_weights[0] > 0], fineness
+        maxima = cells.comm.allgather([np.max(values, initial=0) for values in own])
+        greatest, k_max, reach, finest = np.max(maxima, axis=0)
         orders = np.ceil(k_max * reach) + np.arange(MAX_TERMS)
         is_small = np.abs(jv(orders, k_max * reach)) < _LEAST_AMPLITUDE
-        return int(np.ceil(orders[is_small].min(initial=greatest))) + 2
+        # A vector field of the order m holds scalar waves of the order m − 1, and m counts from 0.
+        start = int(np.ceil(orders[is_small].min(initial=greatest))) + 2
+        return Decay(start, int(_ORDERS_PER_NODE * finest))
+
+    def _largest_wavenumbers(self) -> Array:
+        """Return each cell's largest real wavenumber: in a metal, that of a surface plasmon."""
+        k2 = self._k2 + 0j
+        own = [np.max(k2.real, initial=0), np.min(k2.real, initial=np.inf, where=k2.real > 0)]
+        wavenumbers = [np.sqrt(k2)]
+        for dielectric in np.unique(self._cells.comm.allgather(own)):
+            if 0 < dielectric < np.inf:
+                with np.errstate(all="ignore"):
+                    plasmon = np.sqrt(k2 * dielectric / (k2 + dielectric))
+                wavenumbers.append(np.where((k2.real < 0) & np.isfinite(plasmon), plasmon, 0))
+        return np.vstack(wavenumbers).real.max(axis=0)
 
     def is_close_to(self, other: CellwiseMaterial) -> bool:
         """Tell whether k² and the Bloch vector are close to those of an earlier material."""

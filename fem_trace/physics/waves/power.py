@@ -109,7 +109,7 @@ def _power(
     cone: Cone | None,
 ) -> Operator:
     """Build the operator of `power_operator` for a problem that has been checked."""
-    currents, absorber = source_of(source, problem), None
+    currents, absorber = source_of(source, problem, into is not None), None
     if into is not None:
         absorber = Region("absorbing region", into, problem.V, problem.size)
         if not PointwiseWeight(problem.V, Weight(absorber.weight.factors[-1:])).hermitian:

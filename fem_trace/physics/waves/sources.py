@@ -19,11 +19,11 @@ from ufl.core.expr import Expr
 from fem_trace.core.checks import limited_array
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
-from fem_trace.meshes.tags import facet_tags
+from fem_trace.meshes.tags import facet_tags, inner_and_outer
 from fem_trace.operators.base import Operator
 from fem_trace.operators.sparse import HermitianForm, LinkOperator, Multiplication
 from fem_trace.physics.pml.layers import Layer, layer_indicator
-from fem_trace.physics.waves.axisymmetric import ON_AXIS, AxisymmetricHelmholtz
+from fem_trace.physics.waves.axisymmetric import AxisymmetricHelmholtz
 from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.media import components, is_scalar_in_3d
 from fem_trace.physics.waves.regions import Region, Where, field_weight
@@ -153,10 +153,15 @@ class Source:
         return None
 
 
-def source_of(given: SourceLike, problem: Helmholtz) -> Source:
-    """Check the argument `source` of a problem, and convert it. Collective."""
+def source_of(given: SourceLike, problem: Helmholtz, sees_near_field: bool = False) -> Source:
+    """Check the argument `source` of a problem, and convert it. Collective.
+
+    `sees_near_field` says that the result is an integral over a region, which may hold the source.
+    """
     if isinstance(given, Dipoles):
-        return PointSource(given, problem)
+        # By reciprocity a dipole reads the field that the region emits, which is smooth outside it.
+        # The region of a vector field is never allowed to hold a dipole.
+        return PointSource(given, problem, sees_near_field and not problem.is_vector)
     return SheetSource(given, problem) if isinstance(given, Sheet) else CellSource(given, problem)
 
 
@@ -203,7 +208,7 @@ class SheetSource(Source):
     def __init__(self, given: Sheet, problem: Helmholtz) -> None:
         super().__init__(given)
         self._mesh = mesh = problem.mesh
-        self._tags = facet_tags(mesh, given.facet_tag)
+        self._tags = inner_and_outer(mesh, facet_tags(mesh, given.facet_tag))
         self._factor = field_weight(self.name, given.weight, problem.V, problem.size)
         self._degree = problem.quadrature_degree
         self._density = fd.inner(self._factor, self._factor) * problem.volume_factor
@@ -223,8 +228,9 @@ class SheetSource(Source):
     def _over_facets(self, integrand: Expr) -> fd.Form:
         """Integrate over the sheet. Inside the mesh, take the mean of the values on both sides."""
         measures = (fd.dS_v, fd.ds_v) if self._mesh.extruded else (fd.dS, fd.ds)
-        inner, outer = (m(self._tags, domain=self._mesh, degree=self._degree) for m in measures)
-        return fd.avg(integrand) * inner + integrand * outer
+        parts = zip((fd.avg(integrand), integrand), measures, self._tags, strict=True)
+        options = {"domain": self._mesh, "degree": self._degree}
+        return sum(f * d(tags, **options) for f, d, tags in parts if tags)
 
     def carried(self, transfer: Transfer) -> Sheet:
         return Sheet(self.given.facet_tag, transfer(self.given.weight))
@@ -241,8 +247,9 @@ class SheetSource(Source):
 class PointSource(Source):
     """Independent currents at points."""
 
-    def __init__(self, given: Dipoles, problem: Helmholtz) -> None:
+    def __init__(self, given: Dipoles, problem: Helmholtz, reads_rough_fields: bool) -> None:
         super().__init__(given)
+        self._reads_rough_fields = reads_rough_fields
         self._mesh = mesh = problem.mesh
         cells = fd.FunctionSpace(mesh, "DG", 0)
         self._points = PointAssembler(cells, given.points).points
@@ -254,8 +261,7 @@ class PointSource(Source):
         probes = np.clip(probes.reshape(-1, dimension), *bounding_box(mesh))
         self._probes = PointAssembler(cells, probes)
         self.weight = _spread(mesh, self._probes().touched(), count)
-        is_round = isinstance(problem, AxisymmetricHelmholtz)
-        if is_round and (self._points[:, 0] <= ON_AXIS * problem.radius).all():
+        if isinstance(problem, AxisymmetricHelmholtz) and problem.is_on_axis(self._points).all():
             along, across = self._matrices[:, 1].any(), self._matrices[:, ::2].any()
             self.orders = [order for order, is_on in enumerate([along, across]) if is_on]
 
@@ -263,6 +269,7 @@ class PointSource(Source):
         field = problem.components(problem.arguments()[0])
         field = fd.as_vector(field) if problem.is_vector else field[0]
         evaluation = PointAssembler(problem.space, self._points, field)
+        evaluation.reads_rough_fields = self._reads_rough_fields
         values = evaluation.codomain
         space = fd.FunctionSpace(mesh_of(values), "DG", 0)
         if problem.is_vector:

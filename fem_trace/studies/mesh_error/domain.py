@@ -19,7 +19,7 @@ from fem_trace.meshes.geo.true_shape import true_coordinates
 from fem_trace.meshes.msh.element_types import MAX_ORDER
 from fem_trace.meshes.refinement.cell_table import CellTable, reference_corners, values_at_corners
 from fem_trace.meshes.refinement.refined_mesh import Refinement
-from fem_trace.operators.base import Operator, plan_of
+from fem_trace.operators.base import Operator, outline_of
 from fem_trace.plans.solve_links import Rational
 from fem_trace.runtime import memory
 from fem_trace.solvers.settings import is_direct
@@ -53,7 +53,7 @@ class Domain:
 
     def __init__(self, F: Operator, follow_geo_file: bool = True) -> None:
         with resolution_checks(False):
-            links = list(plan_of(F).leaves())
+            links = list(outline_of(F).leaves())
         problems = [link.origin.problem for link in links if isinstance(link, Rational)]
         self._factorizes = any(is_direct(problem.given_parameters()) for problem in problems)
         spaces = dict.fromkeys(V for link in links for V in (link.domain, link.codomain))

@@ -20,7 +20,7 @@ from fem_trace.analysis.request import Request
 from fem_trace.core.errors import SolveError
 from fem_trace.core.estimate import Estimate
 from fem_trace.core.quasimatrix import Array
-from fem_trace.operators.base import Operator, plan_of
+from fem_trace.operators.base import Operator, outline_of
 from fem_trace.runtime.job import Job
 from fem_trace.studies.mesh_error.quantities import Entry, Level, Quantity
 from fem_trace.studies.mesh_error.spectral_reach import looks_beyond
@@ -42,7 +42,8 @@ class IntegratedTrace(Quantity):
         # The nodes would serve any weight, but the meshes of an adaptive run would not.
         weight = self._band.weight
         moments = weight.rule(weight.edges[:1], weight.edges[-1:]).weights
-        job.part("weight").claim({}, np.r_[moments.real, moments.imag].ravel())
+        described = {"weight's integral": f"{moments.sum():.6g}"}
+        job.part("weight").claim(described, np.r_[moments.real, moments.imag].ravel())
         job = job.part(f"level {len(self.on_levels)}")
         found = integral_on_mesh(level.operator, self._band, self._level_request, job)
         if found.stderr == math.inf:
@@ -102,5 +103,5 @@ class IntegratedTrace(Quantity):
         shares = [_OUTER_SHARE, 0.5, 1 - _OUTER_SHARE]
         for value in self._quantiles(self.on_levels[-1].integrand, shares):
             self._band.assign(value)
-            plan_of(level.operator)
+            outline_of(level.operator)
         return None

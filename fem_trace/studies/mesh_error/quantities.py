@@ -23,7 +23,7 @@ from fem_trace.analysis.sweep.sweep import sweep_on_mesh
 from fem_trace.core.estimate import Estimate, quantile
 from fem_trace.core.quasimatrix import Array
 from fem_trace.numerics.logdet.filter_traces import reference_sizes
-from fem_trace.operators.base import Operator, plan_of
+from fem_trace.operators.base import Operator, outline_of
 from fem_trace.runtime.job import Job
 from fem_trace.spaces.points import PointAssembler
 from fem_trace.spaces.transfer import Transfer
@@ -150,8 +150,9 @@ class Quantity:
 
     @cached_property
     def _at_points(self) -> bool:
-        """Whether the operator reads or makes values at points."""
-        return any(isinstance(link.origin, PointAssembler) for link in plan_of(self.F).leaves())
+        """Whether the operator reads the values of rough fields at points."""
+        origins = (link.origin for link in outline_of(self.F).leaves())
+        return any(isinstance(own, PointAssembler) and own.reads_rough_fields for own in origins)
 
     def tolerances(self, estimates: list[Estimate]) -> Array:
         """Return the error that the user allows for each entry."""
@@ -192,7 +193,7 @@ class Quantity:
 
     def warn_of_faults(self, level: Level) -> None:
         """Issue the warnings that the plain analysis would on a level. No trace is computed."""
-        plan_of(level.operator)
+        outline_of(level.operator)
 
     def _relabelled(self, estimate: Estimate) -> Estimate:
         """Return a level's estimate with the user's options, in place of the tighter ones."""

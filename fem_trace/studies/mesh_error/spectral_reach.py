@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from fem_trace.core.quasimatrix import Array
-from fem_trace.operators.base import Operator, plan_of
+from fem_trace.operators.base import Operator, outline_of
 from fem_trace.plans.solve_links import Approximant, Filter, PartialFractions
 from fem_trace.spaces.l2 import mesh_of
 
@@ -18,7 +18,7 @@ _BEYOND = np.geomspace(1, 1e6, 5000)  # A function is sampled at these multiples
 
 
 def _links(F: Operator) -> list[PartialFractions]:
-    return [link for link in plan_of(F).leaves() if isinstance(link, PartialFractions)]
+    return [link for link in outline_of(F).leaves() if isinstance(link, PartialFractions)]
 
 
 def reaches(F: Operator) -> Array:
