@@ -18,10 +18,10 @@ import fem_trace as ft
 SMALL = "--small" in sys.argv
 OMEGA, APERTURE, CELL = 2 * np.pi / 0.93, 0.4, 0.05
 RINGS, RADIUS, STEPS = (1, 0.7, 3) if SMALL else (5, 2.2, 30)
-SPACER, MEMBRANE, TOP, LAYER = 0.3, 0.15, 0.7, 0.6
+SPACER, MEMBRANE, TOP, PML_THICKNESS = 0.3, 0.15, 0.7, 0.6
 
-columns, rows = round((RADIUS + LAYER) / CELL), round((TOP + LAYER) / CELL)
-mesh = RectangleMesh(columns, rows, RADIUS + LAYER, TOP + LAYER, comm=COMM_SELF)
+columns, rows = round((RADIUS + PML_THICKNESS) / CELL), round((TOP + PML_THICKNESS) / CELL)
+mesh = RectangleMesh(columns, rows, RADIUS + PML_THICKNESS, TOP + PML_THICKNESS, comm=COMM_SELF)
 permittivity = Function(FunctionSpace(mesh, "DG", 0))
 centres = Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(SpatialCoordinate(mesh))
 r, z = ((np.floor(centres.dat.data_ro.real / CELL) + 0.5) * CELL).T
@@ -33,7 +33,7 @@ V = FunctionSpace(mesh, "N1curl", 2)
 problem = {
     "permittivity": permittivity,
     "source": ft.Dipoles([(0, SPACER + MEMBRANE / 2)], (1, 0)),
-    "pml": ft.PML([(0, RADIUS), (0, TOP)], 20),  # No mesh lies below the box, so z = 0 is a mirror.
+    "pml": ft.PML([(0, RADIUS), (0, TOP)], strength=20),  # The wall z = 0 is the mirror.
     "axisymmetric": True,
 }
 collected = ft.power_operator(V, OMEGA, **problem, cone=("+y", np.arcsin(APERTURE)))
@@ -48,8 +48,8 @@ def etch(widths):
     signs = (-1.0) ** np.arange(1, len(widths) + 1)
     edges = np.tanh(2 * (r[etchable, None] / CELL - np.cumsum(widths)))
     permittivity.dat.data[etchable] = 11.6 + 10.6 * edges @ signs / 2
-    in_edges = -10.6 * signs * (1 - edges**2)
-    return in_edges[:, ::-1].cumsum(axis=1)[:, ::-1]
+    slopes_in_edges = -10.6 * signs * (1 - edges**2)
+    return slopes_in_edges[:, ::-1].cumsum(axis=1)[:, ::-1]
 
 
 def objective(widths):
@@ -58,7 +58,7 @@ def objective(widths):
     part, whole = (ft.gradient(F, permittivity) for F in (collected, emitted))
     history.append(part.trace.value / whole.trace.value)
     change = (part.values - history[-1] * whole.values) / whole.trace.value
-    return -history[-1], -change[etchable] @ slopes
+    return -history[-1], -change[etchable] @ slopes  # The entries in the PML are of no use.
 
 
 def pattern():
@@ -80,32 +80,32 @@ best = minimize(
 )
 etch(best.x)
 patterns["optimized"] = pattern()
-print(f"the lens collects {history[0]:.1%}, and after {len(history)} steps {-best.fun:.1%}")
+print(f"the lens collects {history[0]:.1%}, and after {len(history)} gradients {-best.fun:.1%}")
 if not SMALL:
     share = ft.trace(collected, mesh_error=True) / ft.trace(emitted, mesh_error=True)
-    print(f"for the PDE that is {share:.1%}")
+    print(f"with the mesh's error included, it collects {share:.1%}")
 
-figure = plt.figure(figsize=(9, 4.6), layout="constrained")
-grid = figure.add_gridspec(2, 2, height_ratios=(1, 2))
+figure = plt.figure(figsize=(10, 4.6), layout="constrained")
+grid = figure.add_gridspec(2, 3, height_ratios=(2, 3))
 device = figure.add_subplot(grid[0, :])
 shades = np.zeros((rows, columns))
 shades[(z // CELL).astype(int), (r // CELL).astype(int)] = permittivity.dat.data_ro.real
-reach = RADIUS + LAYER
-image = {"origin": "lower", "cmap": "Greys", "extent": (-reach, reach, 0, TOP + LAYER), "vmax": 14}
+reach, height = RADIUS + PML_THICKNESS, TOP + PML_THICKNESS
+image = {"origin": "lower", "cmap": "Greys", "extent": (-reach, reach, 0, height), "vmax": 14}
 device.imshow(np.hstack([shades[:, ::-1], shades]), **image)
 device.plot(0, SPACER + MEMBRANE / 2, "o", color="C1")
 device.set(xlim=(-RADIUS, RADIUS), ylim=(0, TOP), xlabel="r (µm)", ylabel="z (µm)")
 device.set_title("a section through the optimized rings")
-polar = figure.add_subplot(grid[1, 0], projection="polar")
-for name, values in patterns.items():
-    polar.plot(np.r_[angles, np.pi - angles[::-1]], np.r_[values, values[::-1]], label=name)
-polar.axvspan(np.arccos(APERTURE), np.arccos(-APERTURE), color="0.9", label=f"NA {APERTURE}")
-polar.set(thetamin=0, thetamax=180, title="share of the light per steradian")
-polar.locator_params(axis="y", nbins=4)
-course = figure.add_subplot(grid[1, 1])
-course.plot(100 * np.array(history), ".-", color="k")
-course.set(xlabel="step", ylabel="collected (%)", ylim=(0, 100))
-course.legend(*polar.get_legend_handles_labels(), loc="lower right", title="left panel")
+for column, (name, values) in enumerate(patterns.items()):
+    polar = figure.add_subplot(grid[1, column], projection="polar")
+    polar.plot(np.r_[angles, np.pi - angles[::-1]], np.r_[values, values[::-1]], color="C1")
+    polar.axvspan(np.arccos(APERTURE), np.arccos(-APERTURE), color="0.9")
+    polar.set(thetamin=0, thetamax=180, yticks=[0, float(f"{values.max():.2g}")])
+    polar.set_title(f"{name}: share per steradian")
+convergence = figure.add_subplot(grid[1, 2])
+convergence.plot(100 * np.maximum.accumulate(history), ".-", color="k")
+convergence.set(xlabel="gradients", ylabel="best so far (%)", ylim=(0, 100))
+convergence.set_title(f"share within NA {APERTURE}, in grey")
 if COMM_WORLD.rank == 0:
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/bullseye.png", dpi=110)

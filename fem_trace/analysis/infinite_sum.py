@@ -35,7 +35,7 @@ from fem_trace.spaces.scalar_type import InternalConstant
 from fem_trace.spaces.transfer import Transfer
 
 MAX_TERMS = 1000
-_SEEN = 3  # The rate of decay is read from this many terms.
+_DECAY_WINDOW = 3  # The rate of decay is read from this many terms.
 # This multiple of the geometric series is a bound for terms that fall as n⁻² too.
 _MARGIN = 3
 _ROUNDING = 1e-13  # Terms below this share of the sum are rounding errors, and need not decay.
@@ -55,13 +55,13 @@ class Decay(NamedTuple):
     ----------
     start : int
         The number of terms before the decay sets in.
-    resolved : int
+    mesh_limited_from : int
         From this many terms on, a term that is no smaller than the one before is an error of the
         discretization. On a fixed mesh such terms would go on for ever, so the sum ends there.
     """
 
     start: int
-    resolved: int
+    mesh_limited_from: int
 
 
 def tail_bound(sizes: Array) -> Array:
@@ -70,14 +70,14 @@ def tail_bound(sizes: Array) -> Array:
     The bound is infinite unless the last terms decay. It is never less than the last term, under
     which a more slowly decaying part could hide.
     """
-    last = sizes[-_SEEN:]
+    last = sizes[-_DECAY_WINDOW:]
     with np.errstate(all="ignore"):
         ratio = np.nan_to_num(last[1:] / last[:-1], nan=0.0).max(axis=0, initial=0)
         geometric = np.maximum(_MARGIN * ratio / (1 - ratio), 1) * last[-1]
-    return np.where((ratio < 1) & (len(last) == _SEEN), geometric, math.inf)
+    return np.where((ratio < 1) & (len(last) == _DECAY_WINDOW), geometric, math.inf)
 
 
-def goes_by_terms(request: Request) -> bool:
+def is_termwise(request: Request) -> bool:
     """Tell whether a series may be analysed term by term.
 
     That excludes tr f(F), which is not linear in F. It also excludes a fixed budget, which must
@@ -99,11 +99,11 @@ class InfiniteSum(Operator):
     indices : sequence of int or None
         The indices of the only terms that are not zero, if there are finitely many.
     rebuild : callable
-        Returns the like of this series on another discretization.
+        Builds the same series on another discretization.
 
     Attributes
     ----------
-    any_term : Operator
+    current_term : Operator
         The one operator that stands for each term in turn.
     """
 
@@ -117,17 +117,17 @@ class InfiniteSum(Operator):
         self.decay, self._rebuild = decay, rebuild
         self._is_finite, self._indices = indices is not None, indices or range(MAX_TERMS)
         self._index = InternalConstant(self._indices[0])
-        self.any_term = build(self._index)
+        self.current_term = build(self._index)
         # A plan holds all its terms at once, so there each needs an operator of its own.
         self._fixed_term = cache(lambda index: build(InternalConstant(index)))
         self._sizes: DependencyCache[list[float]] | None = None
-        super().__init__(self.any_term.domain, self.any_term.codomain)
+        super().__init__(self.current_term.domain, self.current_term.codomain)
 
     def _rebuilt(self, transfer: Transfer) -> Operator:
         return self._rebuild(transfer)
 
     def __repr__(self) -> str:
-        return f"Σ {self.any_term!r}"
+        return f"Σ {self.current_term!r}"
 
     def _tail(self, sizes: Array, decay: Decay) -> tuple[Array, Array]:
         """Bound what is left after terms of these sizes, and tell whether more would be useless."""
@@ -140,10 +140,10 @@ class InfiniteSum(Operator):
                 f"This problem has at least {decay.start:,} angular orders, and the limit is "
                 f"{MAX_TERMS:,}. Check the units of the mesh and of omega."
             )
-        if len(sizes) < max(decay.start, _SEEN):
+        if len(sizes) < max(decay.start, _DECAY_WINDOW):
             return never + math.inf, never
-        last, bound = sizes[-_SEEN:].sum(axis=0), tail_bound(sizes)
-        has_stalled = (np.diff(sizes[max(*decay, _SEEN) - 2 :], axis=0) >= 0).any(axis=0)
+        last, bound = sizes[-_DECAY_WINDOW:].sum(axis=0), tail_bound(sizes)
+        has_stalled = (np.diff(sizes[max(*decay, _DECAY_WINDOW) - 2 :], axis=0) >= 0).any(axis=0)
         is_noise = has_stalled | (last <= _ROUNDING * sizes.sum(axis=0))
         return np.where(is_noise, np.minimum(bound, last), bound), is_noise
 
@@ -161,14 +161,14 @@ class InfiniteSum(Operator):
         """Add up the estimates that an analysis gives for each term. The call is collective.
 
         The groups of an ensemble each take terms of their own. With a checkpoint they share the
-        work of each term instead, which can then be saved. They also do if the analysis varies the
-        data. It then gives its own `decay_of`, which is called once the first term is done.
+        work of each term instead, which can then be saved. So do those of a sweep or an integral.
+        Such an analysis gives its own `decay_of`, which is called once the first term is done.
         """
         options = request.options
         width = 1 if job.saves or self._is_finite or decay_of else job.groups
         if width > 1:
             self._index.assign(self._indices[0])
-            request.claim(request.discretize(self.any_term, job), job)
+            request.claim(request.discretize(self.current_term, job), job)
         total: list[Estimate] = []
         sizes, decay = [], None
         for start in range(0, len(self._indices), width):
@@ -188,7 +188,7 @@ class InfiniteSum(Operator):
                 allowed = np.minimum(allowed, _EXACT_TAIL * np.sum(sizes, axis=0))
             if (is_noise | (tails <= allowed)).all():
                 break
-        if options.method != "exact" and tails.max() > allowed.max() / _TAIL_SHARE:
+        if tails.max() > options.tolerance(max(abs(item.value) for item in total)) > 0:
             warn_unresolved(
                 f"The angular orders have stopped decaying, at a size of {np.max(sizes[-1]):.2g} "
                 f"after {len(sizes)} of them. The cells between the source and the PML, or the "
@@ -234,12 +234,12 @@ class InfiniteSum(Operator):
             rtol = options.rtol and _RELATIVE_SHARE * options.rtol
             request = request.but(rtol=rtol or None, atol=atol or None)
         self._index.assign(index)
-        return analyse(self.any_term, request, job)
+        return analyse(self.current_term, request, job)
 
     def _plan(self, settings: PlanSettings) -> Plan:
         """Return the plan of enough terms to leave a tail within the tolerance of the solves."""
         if settings.outline or len(self._indices) == 1:
-            return plan_of(self.any_term, settings)
+            return plan_of(self.current_term, settings)
         if self._is_finite:
             plans, error = [plan_of(self._fixed_term(i), settings) for i in self._indices], 0.0
         else:

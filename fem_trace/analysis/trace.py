@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from fem_trace.analysis.gradient.tape import TraceBlock, replayable_estimate, will_tape
-from fem_trace.analysis.infinite_sum import InfiniteSum, goes_by_terms
+from fem_trace.analysis.infinite_sum import InfiniteSum, is_termwise
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate
 from fem_trace.estimators.diagnosis import warn_of
@@ -24,7 +24,7 @@ def trace_on_mesh(F: Operator, **keywords: Any) -> Estimate:
         if taping:
             discrete = request.discretize(F, job)
             estimate, request = replayable_estimate(request, discrete, job)
-        elif isinstance(F, InfiniteSum) and goes_by_terms(request):
+        elif isinstance(F, InfiniteSum) and is_termwise(request):
             estimate = F.trace(request, job)
         else:
             estimate = request.estimate(request.discretize(F, job), job)

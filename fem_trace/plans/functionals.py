@@ -29,7 +29,7 @@ from fem_trace.spaces.points import value_space
 
 _TILE = 8  # The loads of this many values of the codomain are computed together.
 _MEMORY_SHARE = 0.1  # Loads are kept while they fit in this share of the memory.
-# A finite difference changes the `state` by this fraction. The rounding error of the quotient is
+# A finite difference changes the `state` by this much. The rounding error of the quotient is
 # then about 1e-9, and `_DERIVATIVE_ERROR` allows for some cancellation on top of that.
 _STEP, _DERIVATIVE_ERROR = 1e-7, 1e-6
 
@@ -45,13 +45,13 @@ class LoadFamily(Protocol):
     size: int
 
     def state(self) -> Array:
-        """Return some numbers of one unit that together determine the loads."""
+        """Return the parameters of the loads, scaled so that a change of 1 in any is large."""
 
     def loads(self, part: slice) -> Array:
         """Return this rank's rows of the loads of some groups, with a column for each load."""
 
 
-class Number(NamedTuple):
+class ScalarParameter(NamedTuple):
     """One entry of a Constant or of a Real Function."""
 
     scalar: Scalar
@@ -119,24 +119,27 @@ class DenseLoads:
         return result
 
     @cached_property
-    def numbers(self) -> list[Number]:
+    def numbers(self) -> list[ScalarParameter]:
         """The entries of all Constants and Real Functions in the `sources`."""
         return [
-            Number(Scalar("A Constant", item[index] if index else item), item, entry)
+            ScalarParameter(Scalar("A Constant", item[index] if index else item), item, entry)
             for item in coefficients_in(self.sources)
             if isinstance(item, fd.Constant) or item.ufl_element().family() == "Real"
             for entry, index in enumerate(np.ndindex(item.ufl_shape))
         ]
 
-    def derivative(self, number: Number) -> Callable[[Array, bool], Array] | None:
+    def derivative(self, number: ScalarParameter) -> Callable[[Array, bool], Array] | None:
         """Return the derivative of `times` in a number, or None if the loads do not change."""
-        state, trial = self.family.state(), _STEP * (abs(number.scalar()) or 1.0)
-        with number.moved_by(trial):
-            change = np.abs(self.family.state() - state).max()
-        if not change:
+        state, value = self.family.state(), abs(number.scalar())
+        for trial in (_STEP * value, _STEP):  # A tiny number may be lost in a sum.
+            with number.moved_by(trial):
+                change = np.abs(self.family.state() - state).max()
+            if change:
+                break
+        else:
             return None
         self.is_differenced = True
-        step = trial * _STEP * np.abs(state).max() / change
+        step = trial * _STEP / change
         after = DenseLoads(self.family, (), lambda: number.moved_by(step))
         before = DenseLoads(self.family, (), lambda: number.moved_by(-step))
         return lambda *given: (after.times(*given) - before.times(*given)) / (2 * step)

@@ -11,7 +11,7 @@ import math
 from dataclasses import replace
 
 from fem_trace.analysis.exact.formulas import exact_formula
-from fem_trace.analysis.infinite_sum import InfiniteSum, goes_by_terms
+from fem_trace.analysis.infinite_sum import InfiniteSum, is_termwise
 from fem_trace.analysis.request import Request
 from fem_trace.core.estimate import Estimate, add_estimates
 from fem_trace.estimators.options import Options
@@ -73,8 +73,8 @@ class LevelTraces:
         job = self._job.part(f"level {len(self.estimates)}")
         self._request.warn_if_unresolved(F.V)
         alone: Estimate | None = None
-        if isinstance(F, InfiniteSum) and goes_by_terms(self._request):
-            alone, F = F.trace(self._term_request.tightened(_SUM_TIGHTENING), job), F.any_term
+        if isinstance(F, InfiniteSum) and is_termwise(self._request):
+            alone, F = F.trace(self._term_request.tightened(_SUM_TIGHTENING), job), F.current_term
         fine = self._term_request.discretize(F, job, permute=False)
         if self._request.function is None:
             alone = alone or self._exact_trace(fine, job)

@@ -7,6 +7,7 @@ import pytest
 from firedrake import *
 
 import fem_trace as ft
+from fem_trace.physics.pml.layers import Layer
 from tests.physics import dipoles, kirchhoff
 from tests.truth import ROOT
 
@@ -122,6 +123,23 @@ def test_a_sphere_absorbs_from_a_dipole_on_or_off_the_axis():
     assert found[1].value == pytest.approx(found[0].value, rel=1e-3)
 
 
+@pytest.mark.parametrize("profile", ["quadratic", "exponential", "delayed"])
+def test_the_stretched_radius_is_the_integral_of_the_stretch(profile):
+    layer = Layer(0, 1, 0.5, 2.0, 30.0, True)
+    profiles = {"exponential": layer.exponential(0.1, 0.05), "delayed": layer.delayed(0.1)}
+    layer, t = profiles.get(profile, layer), np.linspace(0, 0.9, 20_001)
+    moved = layer.displacement(half_plane().mesh(), as_ufl(0.1))
+    found = complex(*(complex(as_ufl(part)((2.3, 0))).real for part in (moved.real, moved.imag)))
+    assert found == pytest.approx(2 * np.trapezoid(layer.stretch(t, 0.1) - 1, t), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_dipole_along_the_axis_of_a_crystal():
+    """Its field is that of the ordinary index."""
+    found = power(ft.Dipoles([(0, 0)], (0, 1)), permittivity=np.diag([2, 3, 2]))
+    assert found.value == pytest.approx(DIPOLE * 2**0.5, rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("space", "options", "message"),
     [
@@ -131,6 +149,7 @@ def test_a_sphere_absorbs_from_a_dipole_on_or_off_the_axis():
         (lambda: half_plane().mesh(), {"permittivity": np.ones((3, 3))}, "couples"),
         (lambda: half_plane().mesh(), {"cone": ((0, 0, 1), 0.5)}, "y the axis"),
         (lambda: half_plane().mesh(), {"axisymmetric": "yes"}, "True or False"),
+        (lambda: RectangleMesh(3, 4, 2, 2, 0.5, -2), {"cone": ("+y", 1)}, "reaches the axis"),
         (lambda: UnitCubeMesh(1, 1, 1), {}, "on a mesh in 2D"),
     ],
 )

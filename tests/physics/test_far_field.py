@@ -89,6 +89,9 @@ def test_the_gradient_and_the_sweep_of_a_cone():
         centre = control.values()[0].real
         before, after = ft.sweep(F, control, [centre - 1e-4, centre + 1e-4]).values
         assert float(found.value) == pytest.approx((after - before) / 2e-4, abs=1e-6)
+    tiny = Constant(1e-12)
+    shifted = ft.power_operator(V, 3, **above_glass(V, glass + tiny), cone=(-0.8, 1.2))
+    assert float(ft.gradient(shifted, tiny).value) == pytest.approx(float(found.value), abs=1e-6)
     omegas = np.linspace(2.8, 3.2, 30)
     swept = ft.sweep(F, omega, omegas, rtol=1e-4)
     assert "interpolated" in swept.method
@@ -111,6 +114,27 @@ def test_the_gradient_of_a_cone_in_a_design_and_in_the_shape():
     assert slope.real == pytest.approx((ends[1] - ends[0]) / 2e-4, rel=1e-5)
     with pytest.warns(ft.TraceWarning, match="leaves the PML's cells still"):
         ft.gradient(F, mesh.coordinates)
+
+
+@pytest.mark.real_only
+@pytest.mark.slow
+def test_a_cone_on_the_tape():
+    from firedrake import adjoint
+
+    V = vacuum("CG")
+    glass = Function(FunctionSpace(V.mesh(), "R", 0), val=2.25)
+    F = ft.power_operator(V, 3, **above_glass(V, glass), cone=(-0.8, 1.2))
+    slope = ft.gradient(F, glass).values[0]
+    with adjoint.set_working_tape():
+        adjoint.continue_annotation()
+        try:
+            reduced = adjoint.ReducedFunctional(ft.trace(F).value, adjoint.Control(glass))
+        finally:
+            adjoint.pause_annotation()
+        assert reduced.derivative().dat.data_ro[0] == pytest.approx(slope, abs=1e-6)
+        assert reduced(glass.copy(deepcopy=True).assign(3)) == pytest.approx(
+            in_cone(3, 3), rel=5e-3
+        )
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from firedrake import *
 from scipy.special import hankel1
 
 import fem_trace as ft
+from fem_trace.studies.mesh_error.domain import Domain
 from tests.physics.test_power import FAMILIES, PERIOD, disk, marked, power, vacuum
 
 VECTOR_IS_SLOW = pytest.mark.parametrize(
@@ -33,6 +34,10 @@ def test_dipoles_in_a_vacuum(family):
     assert power(V, source=ft.Dipoles(points)) == pytest.approx(2 * 2 / 8, rel=1e-3)
     found = power(V, source=ft.Dipoles(points, [(3, 4j, 0), (0, 1, 1)]))
     assert found == pytest.approx(0.5 * 2 / 8 if family == "CG" else 1.5 * 2 / 16, rel=1e-3)
+
+
+def test_a_dipole_in_the_plane_emits_nothing_out_of_it():
+    assert power(vacuum("CG"), source=ft.Dipoles([(0.1, 0.3)], (1, 0, 0))) == 0
 
 
 def test_the_intensity_of_a_dipole():
@@ -128,6 +133,26 @@ def test_a_sheet_of_vector_currents():
     found = ft.radiation_pattern(with_sheet("N1curl"), 2, [0, 1, 2], **problem)
     exact = 4 * 0.75 * 2 / (16 * np.pi) * np.sin([0, 1, 2]) ** 2
     assert found.values == pytest.approx(exact, abs=1e-3 * exact.max())
+
+
+@pytest.mark.slow
+def test_a_sheet_on_refined_cells():
+    V = FunctionSpace(with_sheet("CG").mesh(), "CG", 2)
+    found = ft.emitted_power(
+        V, 2, permittivity=1, source=ft.Sheet(7), adapt=True, rtol=1e-4, seed=0
+    )
+    assert abs(found.value - 0.75 * 2 / 8) <= found.error < 1e-4 * found.value
+    domain = Domain(found.operator)
+    finer = FunctionSpace(domain.transfer(0, domain.unrefined.halved()).target, "CG", 2)
+    assert power(finer, source=ft.Sheet(7)) == pytest.approx(0.75 * 2 / 8, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sheet_with_a_narrow_weight_warns():
+    V = with_sheet("CG")
+    spot = exp(-(((SpatialCoordinate(V.mesh())[0] - 0.1) / 0.01) ** 2))
+    with pytest.warns(ft.TraceWarning, match="cannot resolve the Sheet's weight"):
+        power(V, source=ft.Sheet(7, spot))
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def integral_on_mesh(F: Operator, band: Band, request: Request, job: Job) -> Int
         obstacle=obstacle,
         worst=fit.worst_place,
     )
-    store.issue_warnings(fit.places[fit.matters()].tolist())
+    store.issue_warnings(fit.places[fit.significant_nodes()].tolist())
     if abrupt:
         warn(
             f"F is not known to be smooth in {band.name}, as it runs your own code or has an edge "

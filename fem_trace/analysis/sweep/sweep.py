@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fem_trace.analysis.infinite_sum import InfiniteSum, goes_by_terms
+from fem_trace.analysis.infinite_sum import InfiniteSum, is_termwise
 from fem_trace.analysis.request import Request
 from fem_trace.analysis.sweep.nodes import is_inspectable, model_checksum, require_dependence
 from fem_trace.analysis.sweep.parameter import SweptParameter
@@ -31,7 +31,7 @@ _NODES_PER_NEW_NODE = 50
 
 def sweep_on_mesh(F: Operator, swept: SweptParameter, request: Request, job: Job) -> Sweep:
     """Estimate the trace of the discrete operator at each value of a parameter. Collective."""
-    if isinstance(F, InfiniteSum) and goes_by_terms(request):
+    if isinstance(F, InfiniteSum) and is_termwise(request):
         return _sweep_by_terms(F, swept, request, job)
     values = swept.values
     with swept.restoring():

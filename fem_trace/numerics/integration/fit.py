@@ -1,10 +1,13 @@
 """The integral of a weight times the interpolated trace, its error, and the places to compute next.
 
+Here a place is a value of the parameter, a gap is the interval between two neighbouring nodes, and
+a mass is an integral of the weight's modulus.
+
 A resonance keeps its area as it narrows, and the trace shows it only from close by. The snapshots
-behave as 1 / (p − z) and show it from afar. So a panel is halved until polynomials fit the
-interpolated snapshots too, and no interval is finite until the snapshots themselves are
-interpolated well in every gap. The exceptions are gaps in which the weight is negligible, and gaps
-too narrow to hold a pole, such as the one around a jump.
+behave as 1 / (p − z), and so reveal it even when no node is near it. So a panel is halved until
+polynomials fit the interpolated snapshots too, and no interval is finite until the snapshots
+themselves are interpolated well in every gap. The exceptions are gaps in which the weight is
+negligible, and gaps too narrow to hold a pole, such as the one around a jump.
 """
 
 from __future__ import annotations
@@ -50,7 +53,7 @@ _EXCURSION = 0.1
 _STEEPEST = 0.98  # An integrand that grows as this power of 1 / distance, or faster, diverges.
 _TOWARDS_BOUND = 1 / 8  # A new node leaves this share of the gap at a bound that is no node.
 # A gap gets no node if this many lie within this relative distance: rounding hides the rest.
-_CROWD, _CROWD_RADIUS = 24, 1e-8
+_MAX_CLUSTER, _CLUSTER_RADIUS = 24, 1e-8
 _NODE_MARGIN = 1e-6  # A new node keeps this share of its gap's width from the old ones.
 
 
@@ -104,13 +107,13 @@ class IntegralFit:
     estimate : Estimate
         The integral. Its interval is infinite while a resonance may be missing.
     places : array
-        Those of the nodes.
+        The values of the parameter at the nodes.
     size, mean_trace : float
         The integral of the integrand's modulus, and the trace's mean modulus apart from its peaks.
     node_errors : array
         The standard error that each node's own error causes in the integral.
     noise : float
-        That of all nodes together.
+        The standard error that all nodes together cause.
     """
 
     def __init__(
@@ -132,8 +135,8 @@ class IntegralFit:
         self._residues = gaps.largest_residues()
         limits = np.clip(_LEAST_RESIDUE / self._residues, *_MAX_SNAPSHOT_ERRORS)
         unresolved = self._misfits > limits
-        self._unresolved, self._is_tame = unresolved, unresolved & self._holds_no_pole(abrupt)
-        self._interpolate_linearly(self._is_tame)
+        self._unresolved, self._is_pole_free = unresolved, unresolved & self._holds_no_pole(abrupt)
+        self._interpolate_linearly(self._is_pole_free)
 
         panels = self._panels
         sizes = np.abs(panels.found.values)
@@ -144,14 +147,16 @@ class IntegralFit:
         self.mean_trace = float(gaps.mean(np.abs(gaps.values), gaps.masses))
         self._scales = np.maximum(np.abs(gaps.values)[gaps.ends].max(axis=1), self.mean_trace)
         self._jump_errors = self._jumps(nodes) * gaps.masses
-        self._errors += self._jump_errors + np.where(self._is_tame, self._linear_errors(abrupt), 0)
+        self._errors += self._jump_errors + np.where(
+            self._is_pole_free, self._linear_errors(abrupt), 0
+        )
         hidden = _MOST_HIDDEN * self._scales * self._largest(panels.rule.heights)
-        hidden = np.where(unresolved & ~self._is_tame, hidden * gaps.widths.sum(), 0)
+        hidden = np.where(unresolved & ~self._is_pole_free, hidden * gaps.widths.sum(), 0)
         # A trace of zero at every node says nothing of its size in a gap where the weight is not.
-        self._blocks = hidden > self._tolerance / len(hidden) / 4
+        self._may_hide_pole = hidden > self._tolerance / len(hidden) / 4
         if not gaps.values.any():
-            self._blocks = unresolved & ~self._is_tame & (gaps.masses > 0)
-        self._errors += np.where(self._blocks, 0, hidden)
+            self._may_hide_pole = unresolved & ~self._is_pole_free & (gaps.masses > 0)
+        self._errors += np.where(self._may_hide_pole, 0, hidden)
         self.estimate = self._with_noise(nodes)
 
     # The quadrature.
@@ -266,7 +271,7 @@ class IntegralFit:
         dofs = np.array([node.estimate.dof for node in nodes])
         sampled, dof = combine_errors(zip(self.node_errors[~exact], dofs[~exact], strict=True))
         self.noise = sampled + float(self.node_errors[exact].sum())
-        stderr = math.inf if self._blocks.any() else self.noise + float(self._errors.sum())
+        stderr = math.inf if self._may_hide_pole.any() else self.noise + float(self._errors.sum())
         dof = combine_errors([(sampled, dof), (stderr - sampled, math.inf)])[1]
         confidence = self._options.confidence
         return Estimate(self._panels.value, stderr, confidence=confidence, dof=dof)
@@ -287,7 +292,7 @@ class IntegralFit:
         errors = np.abs(weights) * np.interp(points, places, errors)
         return points, weights * np.interp(points, places, values), errors
 
-    def matters(self) -> Array:
+    def significant_nodes(self) -> Array:
         """Tell which nodes matter: the others' gaps could all be wrong within the tolerance."""
         gaps = self._gaps
         shares = np.zeros(len(gaps.places))
@@ -300,16 +305,20 @@ class IntegralFit:
 
     def _ranking(self) -> tuple[Array, Array]:
         """Return the gaps from the worst to the best, and how much each needs a node."""
-        if self._blocks.any():
-            needs = np.where(self._blocks, self._gaps.widths * np.minimum(self._misfits, 1), 0)
+        if self._may_hide_pole.any():
+            needs = np.where(
+                self._may_hide_pole, self._gaps.widths * np.minimum(self._misfits, 1), 0
+            )
         else:
             needs = self._errors.copy()
-            if (
-                self.noise > needs.sum()
-            ):  # A node helps most where the others' errors are amplified.
+            # If noise dominates, a node helps most where the others' errors are amplified.
+            if self.noise > needs.sum():
                 needs += self._total(self._panels.integrals(self._panels.found.noise))
-        if needs[~self._gaps.waits].any() and self._blocks[~self._gaps.waits].any():
-            needs[self._gaps.waits] = 0
+        if (
+            needs[~self._gaps.is_deferred].any()
+            and self._may_hide_pole[~self._gaps.is_deferred].any()
+        ):
+            needs[self._gaps.is_deferred] = 0
         return np.argsort(-needs, kind="stable"), needs
 
     @property
@@ -321,7 +330,9 @@ class IntegralFit:
         """Return about `least` to `most` places for new nodes, or none if no node would help."""
         order, needs = self._ranking()
         order = order[: np.count_nonzero(needs)]
-        if not self._blocks.any():  # Leave the gaps that together are well within the tolerance.
+        if (
+            not self._may_hide_pole.any()
+        ):  # Leave the gaps that together are well within the tolerance.
             rest = np.cumsum(self._errors[order][::-1])[::-1]
             order = order[: max(np.count_nonzero(rest > self._tolerance / 4), least)]
         places = [self._place_in(gap) for gap in order[:most]]
@@ -332,10 +343,10 @@ class IntegralFit:
 
     def _has_room(self, gap: int, place: float) -> bool:
         gaps = self._gaps
-        radius = _CROWD_RADIUS * max(abs(place), gaps.widths.sum())
-        crowd = np.count_nonzero(np.abs(gaps.places - place) < radius)
+        radius = _CLUSTER_RADIUS * max(abs(place), gaps.widths.sum())
+        cluster = np.count_nonzero(np.abs(gaps.places - place) < radius)
         edges = np.array([gaps.edges[gap], place, gaps.edges[gap + 1]])
-        return bool(crowd < _CROWD and can_halve(edges[:-1], edges[1:]).all())
+        return bool(cluster < _MAX_CLUSTER and can_halve(edges[:-1], edges[1:]).all())
 
     def _place_in(self, gap: int) -> float:
         """Return the place for a node in a gap: the median of the error's density there."""

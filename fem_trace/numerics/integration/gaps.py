@@ -100,7 +100,7 @@ class Gaps:
         Whether a gap ends at a bound that is no node. Both its `ends` are then its one node.
     near_change : array
         Whether the operator changes in more than the parameter, within the gap or close by.
-    waits : array
+    is_deferred : array
         Whether a gap borders on a wider segment that has too few nodes, and may need none itself.
     masses : array
         The integral of the weight's modulus over each gap.
@@ -140,7 +140,7 @@ class Gaps:
         differs = np.array([models[left] != models[right] for left, right in self.ends])
         self.near_change = differs | is_short.any(axis=1)
         extents = (self.places[stops - 1] - self.places[starts]).T
-        self.waits = is_bridge & (is_short & (extents > self.widths[:, None])).any(axis=1)
+        self.is_deferred = is_bridge & (is_short & (extents > self.widths[:, None])).any(axis=1)
 
     def mean(self, sizes: Array, measure: Array) -> Array:
         """Average sizes at the nodes over the gaps, by each one's smaller end, to omit peaks."""

@@ -30,7 +30,7 @@ _LOOSEST_NODE, _TIGHTEST_NODE = 1e-2, 1e-13  # The limits of a relative toleranc
 _WORTH_REPEATING = 3  # A node is computed again only for a tolerance this many times tighter.
 # The loop gives up if the error keeps this share while the nodes grow by a factor, and a few more.
 _STALLED, _GROWTH, _FEW_MORE = 0.8, 1.5, 15
-_AVERAGING = 0.5  # That share for the nodes' own errors, which more nodes only average slowly.
+_AVERAGING = 0.5  # It replaces `_STALLED` if the nodes' own errors dominate, which average slowly.
 
 #: Why the tolerance was missed: a singularity, the limit on nodes, or errors that no node removes.
 Obstacle = Literal["", "singularity", "nodes", "noise"]
@@ -118,7 +118,7 @@ def greedy_integral(
 
 
 def _too_noisy(fit: IntegralFit, nodes: Sequence[Node], wanted: Options) -> list[float]:
-    """List the places of the nodes that miss a tolerance, if their errors rule the integral's."""
+    """List the places of the nodes that miss a tolerance, if the nodes' errors dominate."""
     if 2 * fit.noise <= fit.estimate.stderr:
         return []
     counts = fit.node_errors > fit.noise / (4 * len(nodes))

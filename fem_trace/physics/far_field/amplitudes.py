@@ -60,7 +60,8 @@ def far_field_operator(
 ) -> Operator:
     """Return the operator from a field to amplitudes, for one set of PML layers.
 
-    ``choose(background, omega, bloch)`` gives the channels at the present data. `error` is the
+    ``choose(background, omega, bloch)`` gives the channels, which are weighted directions, at the
+    present data. `error` is the
     relative error of their weights. The codomain has a value for each channel and polarization.
     """
     sources = [*problem.dependencies, problem.mesh.coordinates]
@@ -73,8 +74,9 @@ def far_field_operator(
         form = forms.get(lambda: _AmplitudeForm(problem, layers))
         waves = _Waves(form, Background(problem, form.geometry, layers), choose)
         # A change of the device within the box leaves the loads as they are.
-        if not (form.loads and np.array_equal(form.state, waves.state())):
-            form.loads, form.state = DenseLoads(waves, sources), waves.state()
+        state = np.r_[waves.state(), waves.background.permittivities]
+        if not (form.loads and np.array_equal(form.state, state)):
+            form.loads, form.state = DenseLoads(waves, sources), state
         # A grating's orders appear, and enter or leave a cone, as the data change.
         abrupt = len(form.geometry.periods) > 0
         return Functionals(form.loads, error + GRAZING_ERROR + waves.background.spread, abrupt)
@@ -101,7 +103,7 @@ class _AmplitudeForm:
     points : array
         The coordinates of its nodes, as rows of three components.
     loads, state
-        The last `DenseLoads` that was built on this form, and its family's state.
+        The last `DenseLoads` that was built on this form, and the numbers that determine it.
     """
 
     loads: DenseLoads | None = None
@@ -109,7 +111,7 @@ class _AmplitudeForm:
 
     def __init__(self, problem: Helmholtz, layers: Sequence[Layer]) -> None:
         self.problem, self.geometry, mesh = problem, ProblemGeometry(problem), problem.mesh
-        self._layers = layers
+        self._pml_layers = layers
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
         # In 3D one degree more would make the matrix larger than the factorization.
         degree = problem.element_degree + (mesh.geometric_dimension < 3)
@@ -125,11 +127,11 @@ class _AmplitudeForm:
         self._matrices: DependencyCache[list] = DependencyCache(mesh, self._forms)
 
     def _integrand(self) -> Pair:
-        problem, s = self.problem, self.problem.stretches(self._layers)
+        problem, s = self.problem, self.problem.stretches(self._pml_layers)
         E, data = problem.arguments()[0], list(fd.conj(fd.TestFunction(self.space)))
         u, Du, field = data[: problem.size], data[problem.size :], problem.components(E)
-        depths = [fd.max_value(layer.depth(problem.mesh), 0) for layer in self._layers]
-        thicknesses = [InternalConstant(layer.thickness) for layer in self._layers]
+        depths = [fd.max_value(layer.depth(problem.mesh), 0) for layer in self._pml_layers]
+        thicknesses = [InternalConstant(layer.thickness) for layer in self._pml_layers]
         cutoff = math.prod(
             1 - (depth / thickness) ** _CUTOFF_POWER
             for depth, thickness in zip(depths, thicknesses, strict=True)
@@ -158,7 +160,7 @@ class _AmplitudeForm:
             function.dat.data[background.cells] = part
         matrices = self._matrices.get(lambda: list(map(assemble_matrix, self._forms)))
         parts = zip((1, 1j), matrices, strict=False)
-        # With `real` left true, the adjoint product is the plain transposed one.
+        # `multiply` takes a matrix to be real by default, so this product is with its transpose.
         return reduce(add, (unit * multiply(m, waves, adjoint=True) for unit, m in parts)).conj()
 
 
@@ -177,7 +179,7 @@ class _Waves:
         self.size = len(self._polarizations)
         self._nodes = form.nodes[:, background.cells].ravel()
         self._points = form.points[self._nodes]
-        self._layers = np.tile(background.layering.of_cell, len(form.nodes))
+        self._layer_of_node = np.tile(background.layering.of_cell, len(form.nodes))
 
     def _wavenumbers(self) -> tuple[float, Array]:
         """Return the present ω and Bloch vector."""
@@ -190,7 +192,8 @@ class _Waves:
 
     def state(self) -> Array:
         (omega, bloch), epsilon = self._wavenumbers(), self.background.present_permittivities()
-        return np.array([omega, *bloch, *(omega * epsilon), omega * self._order])
+        scales = np.maximum(np.abs(self.background.permittivities), 1)
+        return np.array([np.log(omega), *(bloch / omega), *(epsilon / scales), self._order])
 
     def loads(self, part: slice) -> Array:
         (omega, bloch), epsilon = self._wavenumbers(), self.background.present_permittivities()
@@ -231,7 +234,11 @@ class _Waves:
     def _nodal_values(self, wave: PlaneWave, stack: Stack, bloch: Array) -> Array:
         """Return the components of u and Du at the nodes in the PML."""
         problem, heights = self._problem, self._points @ stack.normal
-        layers = self._layers if stack.normal.sum() < 0 else len(stack.edges) - 2 - self._layers
+        layers = (
+            self._layer_of_node
+            if stack.normal.sum() < 0
+            else len(stack.edges) - 2 - self._layer_of_node
+        )
         if self.background.is_grating:
             layers = np.zeros_like(layers)
         E, k = wave.electric, wave.wave_vectors
@@ -247,12 +254,12 @@ class _Waves:
             profiles *= heights > middle * stack.normal.sum()
         values = reduce(add, (own[:, None] * table[i, layers] for i, own in enumerate(profiles)))
         if problem.is_axisymmetric:
-            return _angular_order(values, self._order, wave.lateral[0], self._points[:, 0])
+            return _azimuthal_harmonic(values, self._order, wave.lateral[0], self._points[:, 0])
         lateral = wave.lateral + np.pad(bloch, (0, 3 - len(bloch)))  # E lacks the Bloch phase.
         return values * np.exp(1j * self._points @ lateral)[:, None]
 
 
-def _angular_order(values: Array, order: int, wavenumber: float, radii: Array) -> Array:
+def _azimuthal_harmonic(values: Array, order: int, wavenumber: float, radii: Array) -> Array:
     """Return what a plane wave gives to one angular order, in the components of that problem.
 
     `values` holds the Cartesian components of the wave's E and curl E on the axis, at the height of
@@ -266,12 +273,12 @@ def _angular_order(values: Array, order: int, wavenumber: float, radii: Array) -
         bessel = Chebyshev.interpolate(lambda r: jv(m, wavenumber * r), degree, [0, reach])
         return 1j**m * bessel(radii)
 
-    before, plain, after = map(ring_mean, (order - 1, order, order + 1))
-    cosine, sine = (after + before) / 2, (after - before) / 2j
+    lower, own, higher = map(ring_mean, (order - 1, order, order + 1))
+    cosine, sine = (higher + lower) / 2, (higher - lower) / 2j
     columns = []
     # The factors are the phases that the components of that problem's E and curl E lack.
     for (x, y, z), phases in zip(np.split(values.T, 2), ([1, 1, -1j], [1j, 1j, -1]), strict=True):
         around = -z  # With y as the axis, φ points along −z at the azimuth 0.
-        ring = x * cosine + around * sine, y * plain, around * cosine - x * sine
+        ring = x * cosine + around * sine, y * own, around * cosine - x * sine
         columns += [phase * part for phase, part in zip(phases, ring, strict=True)]
     return np.sqrt(2 * np.pi) * np.column_stack(columns)

@@ -1,4 +1,4 @@
-"""The medium that the far field travels in, as the PML shows it: flat layers, or one medium.
+"""The medium that the far field travels in, inferred from the PML's cells.
 
 The faces of the layers are the planes that no cell of the PML crosses. So they depend on the mesh
 alone, and neighbouring layers may well have the same permittivity.
@@ -15,6 +15,7 @@ from fem_trace.core.errors import InputError, option
 from fem_trace.core.quasimatrix import Array
 from fem_trace.physics.far_field.stack import Stack
 from fem_trace.physics.pml.layers import Layer
+from fem_trace.physics.waves.axisymmetric import AxisymmetricHelmholtz
 from fem_trace.physics.waves.equation import Helmholtz
 from fem_trace.physics.waves.geometry import ProblemGeometry
 from fem_trace.physics.waves.permittivity import LOSS_ROUNDING, CellwisePermittivity
@@ -45,7 +46,7 @@ class Layering(NamedTuple):
 
 
 class Background:
-    """The layers in the PML of a problem, at the present values of its data. It is collective.
+    """The flat layers in a problem's PML, at the present data. Building this is collective.
 
     Attributes
     ----------
@@ -107,7 +108,8 @@ class Background:
         periodic = np.abs(self.periods).sum(axis=0) > 0
         free = np.flatnonzero(~periodic).tolist()
         walls = {(axis, sign) for axis in free for sign in (-1, 1)} - self._open
-        if self._problem.is_axisymmetric:
+        problem, corner = self._problem, self.geometry.extent[:1]
+        if isinstance(problem, AxisymmetricHelmholtz) and problem.is_on_axis(corner).all():
             walls.discard((0, -1))
         axes = [axis for axis, _ in walls] or free[::-1]
         if self._problem.is_axisymmetric:
@@ -116,6 +118,8 @@ class Background:
             cause = "A far field needs a mesh that is periodic along all axes but one, or none"
         elif any(periodic[axis] for axis, _ in self._open):
             cause = "The far field of a grating needs a box that spans the whole period"
+        elif self._problem.is_axisymmetric and (0, -1) in walls:
+            cause = "The far field of a round device needs a mesh that reaches the axis"
         elif len(walls) > 1 or not axes:
             cause = "A far field needs a PML on all sides of the box, or on all but one flat mirror"
         else:

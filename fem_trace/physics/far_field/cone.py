@@ -4,7 +4,8 @@ The pattern is a sum of products of the background's plane waves at pairs of poi
 a rule that integrates those products needs no solve, and suits any device. Its nodes lie on rings
 around the normal of the layers. The polar angle has square-root singularities at a critical angle
 and where a ring touches the cone, and a planar cavity gives it narrow peaks. So it is divided at
-the former, and Gauss rules are raised and bisected until two of them agree.
+the former, and on each part the order of a Gauss rule is increased until two rules agree.
+A part on which none do is bisected.
 """
 
 from __future__ import annotations
@@ -148,7 +149,7 @@ class _ConeRule:
             yield *pair, bool((np.abs(np.subtract.outer(pair, singular)) <= _NEAR).any())
 
     def _half_arc(self, polar: float) -> float:
-        """Return half of the azimuths that a ring has within the cone."""
+        """Return half of the azimuthal angle over which a ring lies within the cone."""
         excess = np.cos(self._cone.half_angle) - np.cos(polar) * np.cos(self._tilt)
         spread = np.sin(polar) * np.sin(self._tilt)
         return (

@@ -69,9 +69,9 @@ def radiation_pattern(
 ) -> RadiationPattern:
     """Compute the mean power that incoherent currents radiate in some directions. It is collective.
 
-    It takes one factorization, and at most two solves for each direction and polarization. Nothing
-    is sampled. The PML must hold one medium, or flat and isotropic layers such as a substrate. One
-    side of the box may be a mirror. Light that the layers guide is not part of the far field.
+    It takes one factorization, at most two solves for each direction and polarization, and no
+    random probes. The PML must hold one medium, or flat and isotropic layers such as a substrate.
+    One side of the box may be a mirror. Light that the layers guide is not part of the far field.
 
     Parameters
     ----------
@@ -160,7 +160,7 @@ class _Directions:
             return orders
         nearest = (self._vectors @ orders.directions.T).argmax(axis=1)
         if np.abs(orders.directions[nearest] - self._vectors).max() > _SAME_DIRECTION:
-            known = ", ".join(map(label, self._shown(orders.directions)[:20]))
+            known = ", ".join(map(label, self._as_given(orders.directions)[:20]))
             raise InputError(
                 "A grating radiates only into its diffraction orders, whose directions are "
                 f"{known}. Give some of those, or no directions for all of them."
@@ -168,16 +168,16 @@ class _Directions:
         assert orders.orders is not None
         return Channels(*(part[nearest] for part in (*orders[:2], orders.orders)))
 
-    def _shown(self, vectors: Array) -> Array:
+    def _as_given(self, vectors: Array) -> Array:
         """Return unit vectors as a user gives them: as angles, unless the mesh is in 3D."""
         is_spatial = self._problem.mesh.geometric_dimension == 3
         return vectors if is_spatial else np.arctan2(vectors[:, 1], vectors[:, 0])
 
-    def fields(self) -> dict[str, Any]:
+    def result_attributes(self) -> dict[str, Any]:
         """Return the attributes of the result that describe the directions."""
         vectors, _, orders = self.channels
         directions, unit = (
-            self._shown(vectors),
+            self._as_given(vectors),
             "steradian" if self._problem.size == 3 else "radian",
         )
         if directions.ndim == 1 and orders is None and np.ndim(self._given) < 2:
@@ -199,7 +199,7 @@ def _pattern_operator(problem: Helmholtz, source: SourceLike, wanted: _Direction
         return amplitudes @ currents.covariance(problem) @ amplitudes.H
 
     def rebuild(transfer: Transfer) -> Operator:
-        return _pattern_operator(problem.rebuilt(transfer), currents.carried(transfer), wanted)
+        return _pattern_operator(problem.rebuilt(transfer), currents.transferred(transfer), wanted)
 
     return CheckedHelmholtzOperator(problem, covariance, currents).operator(rebuild)
 
@@ -211,7 +211,7 @@ class _Pattern(SeriesQuantity):
 
     def __init__(self, F: Operator, request: Request, wanted: _Directions) -> None:
         super().__init__(F, request)
-        self._fields = wanted.fields()
+        self._attributes = wanted.result_attributes()
 
     def on_mesh(self, F: Operator, request: Request, job: Job) -> RadiationPattern:
         factorizations = factorizations_of(F, job)
@@ -221,7 +221,7 @@ class _Pattern(SeriesQuantity):
             estimates = [request.label(item, job) for item in _diagonal_entries(F, request, job)]
         tolerance = request.options.tolerance(max(abs(item.value) for item in estimates))
         return RadiationPattern(
-            **self._fields,
+            **self._attributes,
             solves=estimates[0].solves,
             factorizations=factorizations(),
             seed=job.seed,
@@ -237,7 +237,7 @@ class _Pattern(SeriesQuantity):
         return np.full(len(estimates), self.request.options.tolerance(largest))
 
     def subject(self, index: int) -> str:
-        return f"The power in the direction {label(self._fields['directions'][index])}"
+        return f"The power in the direction {label(self._attributes['directions'][index])}"
 
 
 def _diagonal_entries(F: Operator, request: Request, job: Job) -> Sequence[Estimate]:

@@ -273,8 +273,6 @@ class PMLErrorModel:
         """Tell whether a layer is thin, lies in a near field, and meets no mode near grazing."""
         if not self._near_field_matters or len(self._open_axes) < 2:
             return False
-        if self._problem.is_axisymmetric:  # Its forms need the stretch's integral in closed form.
-            return False
         k = max(modes.k for modes in self._expansions(layer))
         return k * layer.thickness < _THIN and self._design_wavenumber(layer) > k / 5
 

@@ -179,17 +179,20 @@ class Layer:
         return Pair(real, InternalConstant(self.scale.imag) * shape if self.is_wave else 0)
 
     def displacement(self, mesh: fd.MeshGeometry, omega: Expr) -> Pair:
-        """Return the integral of `excess_stretch` over the depth, if the layer is not delayed."""
-        assert self.is_wave and not self.is_delayed
-        depth = fd.max_value(self.depth(mesh), 0)
+        """Return the integral of a wave's `excess_stretch` over the depth, as UFL."""
+        thickness = InternalConstant(self.thickness)
+        t = fd.max_value(self.depth(mesh), 0) / thickness
         if self.is_quadratic:
-            return Pair(
-                0, InternalConstant(self.strength / self.thickness**3 / 3) * depth**3 / omega
-            )
-        rate = InternalConstant(self.growth / self.thickness)
-        exponent = rate * depth
-        shape = (fd.exp(exponent) - 1 - exponent - exponent * exponent / 2) / rate
-        return Pair(InternalConstant(self.scale.real), InternalConstant(self.scale.imag)) * shape
+            return Pair(0, InternalConstant(self.strength / 3) * t * t * t / omega)
+        g, a, b = map(InternalConstant, (self.growth, self.scale.real, self.scale.imag))
+        real = imag = (fd.exp(g * t) - 1 - g * t - g * g * t * t / 2) / g  # The integral of f.
+        if self.is_delayed:  # This is the integral of q² (1 + a f), for q = t − onset.
+            onset = InternalConstant(self.onset)
+            q = fd.max_value(fd.real(t - onset), 0)
+            x = g * q
+            imag = q * q * q * ((1 - a - a * g * onset) / 3 - a * x / 4)
+            imag += a * fd.exp(g * onset) * (fd.exp(x) * (x * x - 2 * x + 2) - 2) / (g * g * g)
+        return Pair(a * real, b * imag) * thickness
 
     def stretch(self, t: Array, omega: float) -> Array:
         """Evaluate the stretch at some t = depth / thickness, between 0 and 1."""

@@ -101,23 +101,23 @@ class AxisymmetricHelmholtz(Helmholtz):
         return round(Scalar("The order", self.order)())
 
     @property
-    def _is_positive(self) -> Expr:
+    def _nonzero_order(self) -> Expr:
         """1 if the order is positive, and 0 if it is zero."""
         return fd.min_value(fd.real(self.order), 1)
 
     @property
     def multiplicity(self) -> Expr:
         """The number of orders that this one stands for."""
-        return 1 + self._is_positive
+        return 1 + self._nonzero_order
 
     @property
     def volume_factor(self) -> Expr:
         return fd.real(fd.SpatialCoordinate(self.mesh)[0])
 
-    def _by_order(self, at_zero: Expr, times_order: Expr) -> Expr:
-        """Return `at_zero` for m = 0, and else `times_order` / m."""
-        positive = self._is_positive
-        return (1 - positive) * at_zero + positive / (self.order + 1 - positive) * times_order
+    def _by_order(self, at_zero: Expr, numerator: Expr) -> Expr:
+        """Return `at_zero` for m = 0, and else `numerator` / m."""
+        positive = self._nonzero_order
+        return (1 - positive) * at_zero + positive / (self.order + 1 - positive) * numerator
 
     def components(self, w: Expr) -> list[Expr]:
         (e, psi), r = fd.split(w), self.volume_factor

@@ -89,7 +89,7 @@ class CheckedHelmholtzOperator:
         self._trusted: tuple[CellwiseMaterial, float] | None = None
 
     def operator(self, rebuild: Callable[[Transfer], Operator]) -> Operator:
-        """Return the user's operator. `rebuild` returns its like on another discretization."""
+        """Return the user's operator. `rebuild` builds it on another discretization."""
         problem = self._problem
         if not isinstance(problem, AxisymmetricHelmholtz):
             return Deferred(partial(self._for_present_data, problem), rebuild)
@@ -112,9 +112,8 @@ class CheckedHelmholtzOperator:
         material = self._material.get(self._new_material)
         layers = material.pml_model.choose_layers(shared_choices) if material.pml_model else ()
         if problem not in self._built or self._built[problem][0] != layers:
-            self._built.pop(
-                problem, None
-            )  # First, so that two factorizations are not held at once.
+            # The old operators go first, so that two factorizations are not held at once.
+            self._built.pop(problem, None)
             self._built[problem] = layers, self._operators(problem, layers)
         if checks_resolution():
             key = layers, self._is_representative(problem)
@@ -125,19 +124,20 @@ class CheckedHelmholtzOperator:
             for weight in self._weights:
                 weight.warn_if_unresolved()
         result = self._built[problem][1].result
-        # The PML would absorb a little of an evanescent wave, and so much of a guided resonance.
+        # The PML absorbs a little of an evanescent wave, which a guided resonance would magnify.
         return result * self._zero if self._must_vanish(material, layers, True) else result
 
-    def _must_vanish(self, material: CellwiseMaterial, layers: Layers, surely: bool) -> bool:
+    def _must_vanish(self, material: CellwiseMaterial, layers: Layers, certainly: bool) -> bool:
         """Tell whether the result is a power that no mode can carry out of the box.
 
-        That is known `surely` only if each layer holds one medium and no wall.
+        That is certain only if each layer holds one medium and no wall. With `certainly`, the
+        result is false for any other PML.
         """
         model = material.pml_model
         if not model or not material.geometry.is_for_power or self._absorber:
             return False
         is_evanescent = model.is_evanescent(on_sides(layers, self._through))
-        return is_evanescent and not (surely and model.is_irregular)
+        return is_evanescent and not (certainly and model.is_irregular)
 
     def _is_representative(self, problem: Helmholtz) -> bool:
         """Tell whether to measure the PML's error on a problem. One angular order is enough."""

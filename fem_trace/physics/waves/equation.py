@@ -108,7 +108,8 @@ class Helmholtz:
         self.omega = checked_frequency(omega)
         self.media = media(permittivity, V, self.size)
         self.bloch = bloch_vector(bloch, self.mesh)
-        background = reduce(add, self.media[0].value.parts)
+        parts = self.media[0].value.parts  # The sum of their entries has the highest degree.
+        background = sum(part[index] for part in parts for index in np.ndindex(part.ufl_shape))
         self.quadrature_degree = max(ONE.degree(V), Weight((background,)).degree(V))
         self.element_degree = (
             int(np.max(V.ufl_element().degree())) if self.is_vector else lagrange_degree(V)

@@ -119,7 +119,7 @@ def _integrated_intensity(
         return emitter.mean_of(field.H @ observer.operator @ field, problem)
 
     def rebuild(transfer: Transfer) -> Operator:
-        carried = problem.rebuilt(transfer), emitter.carried(transfer), transfer(target)
+        carried = problem.rebuilt(transfer), emitter.transferred(transfer), transfer(target)
         return _integrated_intensity(*carried)[0]
 
     return CheckedHelmholtzOperator(problem, intensity, emitter, observer).operator(

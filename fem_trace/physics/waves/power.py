@@ -127,7 +127,7 @@ def _power(
         return currents.mean_of(field.H @ form @ field, problem) / (2 * problem.omega)
 
     def rebuild(transfer: Transfer) -> Operator:
-        carried = problem.rebuilt(transfer), currents.carried(transfer)
+        carried = problem.rebuilt(transfer), currents.transferred(transfer)
         return _power(*carried, through, transfer(into), cone)
 
     checked = CheckedHelmholtzOperator(problem, power, currents, None, absorber, through)

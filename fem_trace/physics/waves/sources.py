@@ -19,6 +19,7 @@ from ufl.core.expr import Expr
 from fem_trace.core.checks import limited_array
 from fem_trace.core.errors import InputError
 from fem_trace.core.quasimatrix import Array
+from fem_trace.core.resolution import warn_unresolved
 from fem_trace.meshes.tags import facet_tags, inner_and_outer
 from fem_trace.operators.base import Operator
 from fem_trace.operators.sparse import HermitianForm, LinkOperator, Multiplication
@@ -37,7 +38,8 @@ from fem_trace.spaces.points import PointAssembler
 from fem_trace.spaces.regions import Cells
 from fem_trace.spaces.scalar_type import Pair
 from fem_trace.spaces.transfer import Transfer
-from fem_trace.spaces.weights import Weight
+from fem_trace.spaces.weight_resolution import is_polynomial
+from fem_trace.spaces.weights import ONE, Weight
 
 MAX_DIPOLES = 100_000
 # The cells around a dipole are found at this distance along each axis, in diameters of the mesh.
@@ -46,6 +48,8 @@ _PROBE_DISTANCE = 1e-8
 _PROBE_SKEW = np.array([0.0083, 0.0059, 0.0037])
 # A sheet touches a vertex if it gives that vertex this share of the largest integral, or more.
 _ON_SHEET = 1e-10
+# A sheet's quadrature is checked by one of this many more degrees, and may differ by this fraction.
+_FINE_DEGREES, _QUADRATURE_TO_WARN = 41, 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +74,7 @@ class Dipoles:
 
     def __post_init__(self) -> None:
         warn_if_taped("A point or a direction of Dipoles", [self.points, self.directions])
-        object.__setattr__(
-            self, "points", limited_array("points", self.points, MAX_DIPOLES, 3).copy()
-        )
+        object.__setattr__(self, "points", limited_array("points", self.points, MAX_DIPOLES, 3))
         if self.directions is None:
             return
         given = np.atleast_2d(limited_array("directions", self.directions, MAX_DIPOLES, 3))
@@ -129,7 +131,7 @@ class Source:
     def __init__(self, given: SourceLike) -> None:
         self.given = given
 
-    def carried(self, transfer: Transfer) -> SourceLike:
+    def transferred(self, transfer: Transfer) -> SourceLike:
         """Return the user's argument for another discretization."""
         return transfer(self.given)
 
@@ -149,7 +151,7 @@ class Source:
         return K @ self.covariance(problem) if factor is None else factor.H @ K @ factor
 
     def share_in(self, layers: Sequence[Layer]) -> float | None:
-        """Return the share of the currents that lies in some layers, or None if `weight` tells."""
+        """Return the share of the currents in some layers, or None to compute it from `weight`."""
         return None
 
 
@@ -171,7 +173,7 @@ def _covariance_integrand(factor: Any, problem: Helmholtz) -> Expr:
     return fd.inner(*(adjoint * fd.as_vector(problem.components(w)) for w in problem.arguments()))
 
 
-def _spread(mesh: fd.MeshGeometry, marked: Array, integral: float) -> Weight:
+def _uniform_weight(mesh: fd.MeshGeometry, marked: Array, integral: float) -> Weight:
     """Return the weight that is constant on some of this rank's cells, with this ∫ weight²."""
     volume = mesh.comm.allreduce(CellBoxes(mesh).volumes[: len(marked)] @ marked)
     weight = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -210,8 +212,9 @@ class SheetSource(Source):
         self._mesh = mesh = problem.mesh
         self._tags = inner_and_outer(mesh, facet_tags(mesh, given.facet_tag))
         self._factor = field_weight(self.name, given.weight, problem.V, problem.size)
-        self._degree = problem.quadrature_degree
-        self._density = fd.inner(self._factor, self._factor) * problem.volume_factor
+        squared = Weight((fd.inner(self._factor, self._factor),))
+        self._degree = problem.quadrature_degree + squared.degree(problem.V) - ONE.degree(problem.V)
+        self._density = squared.times(problem.volume_factor)
         corners = fd.FunctionSpace(mesh, "CG", 1)
         loads = fd.assemble(self._over_facets(fd.inner(self._density, fd.TestFunction(corners))))
         sizes = np.abs(loads.dat.data_ro_with_halos)
@@ -221,18 +224,30 @@ class SheetSource(Source):
                 "The Sheet carries no current: its weight is zero or not finite on its facets, or "
                 "it lies on the axis of a round device, where it has no area."
             )
+        if not is_polynomial(squared):
+            self._warn_if_unresolved()
         on_sheet = sizes > _ON_SHEET * mesh.comm.allreduce(sizes.max(initial=0), op=max)
         marked = on_sheet[cell_nodes(corners)].any(axis=0)[: owned_cells(mesh)]
-        self.weight = _spread(mesh, marked, self._integral)
+        self.weight = _uniform_weight(mesh, marked, self._integral)
 
-    def _over_facets(self, integrand: Expr) -> fd.Form:
+    def _warn_if_unresolved(self) -> None:
+        """Warn if a far finer quadrature gives the squared weight another integral."""
+        finer = abs(fd.assemble(self._over_facets(self._density, _FINE_DEGREES)))
+        if abs(finer - self._integral) > _QUADRATURE_TO_WARN * finer:
+            warn_unresolved(
+                f"The mesh cannot resolve the Sheet's weight: its square has the integral "
+                f"{self._integral:.3g}, and by a finer quadrature {finer:.3g}, which no error bar "
+                "includes. Refine the facets, or end the sheet where its weight jumps."
+            )
+
+    def _over_facets(self, integrand: Expr, extra_degrees: int = 0) -> fd.Form:
         """Integrate over the sheet. Inside the mesh, take the mean of the values on both sides."""
         measures = (fd.dS_v, fd.ds_v) if self._mesh.extruded else (fd.dS, fd.ds)
         parts = zip((fd.avg(integrand), integrand), measures, self._tags, strict=True)
-        options = {"domain": self._mesh, "degree": self._degree}
+        options = {"domain": self._mesh, "degree": self._degree + extra_degrees}
         return sum(f * d(tags, **options) for f, d, tags in parts if tags)
 
-    def carried(self, transfer: Transfer) -> Sheet:
+    def transferred(self, transfer: Transfer) -> Sheet:
         return Sheet(self.given.facet_tag, transfer(self.given.weight))
 
     def covariance(self, problem: Helmholtz) -> Operator:
@@ -260,7 +275,7 @@ class PointSource(Source):
         probes = self._points[:, None, None] + _PROBE_DISTANCE * diameter(mesh) * steps
         probes = np.clip(probes.reshape(-1, dimension), *bounding_box(mesh))
         self._probes = PointAssembler(cells, probes)
-        self.weight = _spread(mesh, self._probes().touched(), count)
+        self.weight = _uniform_weight(mesh, self._probes().touched(), count)
         if isinstance(problem, AxisymmetricHelmholtz) and problem.is_on_axis(self._points).all():
             along, across = self._matrices[:, 1].any(), self._matrices[:, ::2].any()
             self.orders = [order for order, is_on in enumerate([along, across]) if is_on]
@@ -283,6 +298,8 @@ class PointSource(Source):
         weight = times(self._matrices.real)
         if self._matrices.imag.any():
             weight = weight + times(self._matrices.imag) * (0, 1)
+        if not self._matrices.any():  # The currents all belong to the other polarization.
+            weight = 0 * weight
         return LinkOperator(lambda: Matrix(evaluation)).H @ weight
 
     def share_in(self, layers: Sequence[Layer]) -> float:
