@@ -1,7 +1,10 @@
-"""Exact far fields of point currents beside a flat interface, from Fresnel's formulas."""
+"""Exact far fields of point currents beside a flat interface, and their loss to a sphere."""
+
+from functools import partial
 
 import numpy as np
 from scipy.integrate import quad
+from scipy.special import spherical_jn, spherical_yn
 
 
 def _waves(omega, below, height, angle):
@@ -45,3 +48,22 @@ def integral(function, low, high, below=1.0):
     critical = np.arccos(below**-0.5)
     kinks = [x for x in (0, np.pi, -np.pi, -critical, critical - np.pi) if low < x < high]
     return quad(function, low, high, points=kinks or None, epsabs=0, epsrel=1e-11, limit=200)[0]
+
+
+def absorbed_by_sphere(omega, permittivity, distance):
+    """The power that a sphere of radius 0.5 absorbs from a radial dipole, by Mie's series."""
+    n, x, index = np.arange(1, 40), omega / 2, np.sqrt(permittivity)
+
+    def outgoing(z, derivative=False):
+        return spherical_jn(n, z, derivative) + 1j * spherical_yn(n, z, derivative)
+
+    def riccati(function, z):
+        return function(z) + z * function(z, True)
+
+    regular = partial(spherical_jn, n)
+    slope = riccati(regular, index * x) / (permittivity * regular(index * x))
+    b = -(riccati(regular, x) - slope * regular(x)) / (riccati(outgoing, x) - slope * outgoing(x))
+    weights = (
+        1.5 * (2 * n + 1) * n * (n + 1) * abs(outgoing(omega * distance) / omega / distance) ** 2
+    )
+    return omega**2 / (12 * np.pi) * weights @ (-b.real - abs(b) ** 2)

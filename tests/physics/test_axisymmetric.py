@@ -94,6 +94,7 @@ def test_a_quantum_well_with_its_sweep_gradient_and_integral(tmp_path):
 
 
 @pytest.mark.parametrize(("direction", "row"), [((1, 0), 0), ((0, 1), 1)])
+@pytest.mark.complex_only  # The forms of five degrees take minutes to compile as two real ones.
 @pytest.mark.slow
 def test_a_dipole_above_glass(direction, row):
     V, angles = half_plane(), np.linspace(-np.pi / 2, np.pi / 2, 13)
@@ -120,7 +121,9 @@ def test_a_sphere_absorbs_from_a_dipole_on_or_off_the_axis():
         for point in [(0, 0.85), (0.51, 0.68)]
     ]
     assert found[1].settings["orders"] > 5
-    assert found[1].value == pytest.approx(found[0].value, rel=1e-3)
+    # The dipoles' cells are half as wide as their gap, which leaves errors of a few 1e-3.
+    exact = dipoles.absorbed_by_sphere(2, 4 + 1j, 0.85)
+    assert [estimate.value for estimate in found] == pytest.approx([exact, exact], rel=1e-2)
 
 
 @pytest.mark.parametrize("profile", ["quadratic", "exponential", "delayed"])

@@ -1,5 +1,7 @@
 """Radiation patterns, cones and diffraction orders, against Fresnel's and Mie's formulas."""
 
+import importlib
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -119,7 +121,7 @@ def test_the_gradient_of_a_cone_in_a_design_and_in_the_shape():
 @pytest.mark.real_only
 @pytest.mark.slow
 def test_a_cone_on_the_tape():
-    from firedrake import adjoint
+    adjoint = importlib.import_module("firedrake.adjoint")  # The star import hides the module.
 
     V = vacuum("CG")
     glass = Function(FunctionSpace(V.mesh(), "R", 0), val=2.25)
@@ -191,6 +193,7 @@ def test_the_two_directions_of_a_line():
     assert found.values == pytest.approx(1 / 16, rel=1e-4)
 
 
+@pytest.mark.complex_only  # Its forms take minutes to compile as two real ones.
 @pytest.mark.slow
 def test_a_dipole_above_glass_in_3d():
     mesh = BoxMesh(8, 8, 8, 4, 4, 4)

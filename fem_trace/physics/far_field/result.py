@@ -145,6 +145,7 @@ class RadiationPattern(SeriesResult, MeshResult):
         ax.set_title(
             title + (f", angle from {label(np.round(first, 2) + 0)}" if is_spatial else "")
         )
+        ax.yaxis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(3))
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * self.values.max()))
 
     def _contradictions(self) -> Iterator[str]:
