@@ -97,10 +97,12 @@ class Determinant:
     ----------
     comms : EnsembleComms
         The groups of ranks. A call is collective on one group. Each group has its own additive
-        constant, so values from different groups cannot be compared.
+        constant, so only `whole_logarithm` can be compared between groups.
     factorizations : int
         How many determinants this group has taken.
     """
+
+    has_phase = COMPLEX
 
     def __init__(
         self,
@@ -147,6 +149,23 @@ class Determinant:
         The matrix is factorized times `scale`, which changes only the rounding errors. The
         imaginary part of the result, which is the phase, is 0 if PETSc is real.
         """
+        mantissa, exponent = self._factorize(z, scale)
+        if self._first_exponent is None:
+            self._first_exponent = exponent
+        logarithm = self._logarithm_of(mantissa, exponent - self._first_exponent)
+        return logarithm - self._unknowns * math.log(scale)
+
+    def whole_logarithm(self, z: complex) -> complex:
+        """Return `logarithm` with its constant. That is less precise, but alike in all groups."""
+        return self._logarithm_of(*self._factorize(z, 1.0))
+
+    def _logarithm_of(self, mantissa: complex, exponent: int) -> complex:
+        log_modulus = math.log(abs(mantissa)) + exponent * math.log(2)
+        power = self._system.real_equivalent.determinant_power
+        return complex(log_modulus / power, cmath.phase(mantissa) if COMPLEX else 0)
+
+    def _factorize(self, z: complex, scale: float) -> tuple[complex, int]:
+        """Return the mantissa and the binary exponent of the PETSc matrix's determinant."""
         self._system.shift(z, scale)
         try:
             self._backend.set_up()
@@ -159,10 +178,4 @@ class Determinant:
         mantissa = complex(factor.getMumpsRinfog(12), factor.getMumpsRinfog(13))
         if not 0 < abs(mantissa) < math.inf:
             raise _failure(f"MUMPS gives it as {mantissa}.")
-        exponent = factor.getMumpsInfog(34)
-        if self._first_exponent is None:
-            self._first_exponent = exponent
-        logarithm = math.log(abs(mantissa)) + (exponent - self._first_exponent) * math.log(2)
-        power = self._system.real_equivalent.determinant_power
-        log_modulus = logarithm / power - self._unknowns * math.log(scale)
-        return complex(log_modulus, cmath.phase(mantissa) if COMPLEX else 0)
+        return mantissa, factor.getMumpsInfog(34)

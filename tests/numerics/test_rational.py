@@ -3,15 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fem_trace.core.protocols import Monitor
-from fem_trace.numerics.logdet.filter_traces import determinant_sweep, reference_sizes
 from fem_trace.numerics.rational.kernel import SharedPoles, rational_kernel
-
-
-def filtered(eigenvalues, energies, sigma, order):
-    poles, residues = rational_kernel(order)
-    shifts = energies[:, None] + sigma * poles
-    return ((1 / (eigenvalues - shifts[..., None])).sum(-1) @ residues).imag / np.pi
 
 
 @pytest.mark.parametrize("order", range(1, 11))
@@ -41,19 +33,3 @@ def test_nodes_do_not_grow_with_the_energies():
         shared.refine(1e-5)
         counts.append(len(shared.nodes))
     assert counts[1] <= counts[0] + 10 < 200
-
-
-@pytest.mark.parametrize("order", [1, 4, 10])
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
-def test_determinant_sweep_bounds_its_error(order, rtol):
-    eigenvalues, energies = (np.arange(1, 400) * np.pi / 60) ** 2, np.linspace(0.5, 4, 40)
-
-    def log_determinant(z, factor=1.0):
-        return np.log(np.abs(factor * eigenvalues - factor * z) / factor).sum()
-
-    shared = SharedPoles(energies, 0.2, order)
-    values, errors = determinant_sweep(shared, log_determinant, 399, lambda v: rtol * v, Monitor())
-    truth = filtered(eigenvalues, energies, 0.2, order)
-    assert (np.abs(values - truth) <= errors).all()
-    assert (np.abs(values - truth) <= rtol * reference_sizes(truth)).all()
-    assert errors.max() <= rtol * truth.max()

@@ -1,7 +1,7 @@
 """The density of states: the trace of a spectral filter over a list of energies.
 
-There are three methods, in order of preference. Determinants give the traces exactly, at a few
-poles that all energies share. Hutchinson's estimator can share its solves at those poles too.
+There are three methods, in order of preference. Determinants give the traces exactly, from a few
+nodes that all energies share. Hutchinson's estimator can share its solves between energies too.
 Any other estimator needs a sketch for each energy, and so takes the energies one by one.
 """
 
@@ -29,12 +29,8 @@ from fem_trace.core.quasimatrix import Array, blocks, gram
 from fem_trace.core.storage import decode, encode
 from fem_trace.estimators.hutchinson import Hutchinson
 from fem_trace.estimators.policy import ExactCost, prefers_exact
-from fem_trace.numerics.logdet.filter_traces import (
-    EXACT_RTOL,
-    SampledFilterTraces,
-    determinant_sweep,
-    reference_sizes,
-)
+from fem_trace.numerics.logdet.filter_traces import EXACT_RTOL, filter_traces, reference_sizes
+from fem_trace.numerics.logdet.sampled_filter import SampledFilterTraces
 from fem_trace.numerics.rational.kernel import MAX_ENERGIES, SharedPoles
 from fem_trace.operators.base import Operator
 from fem_trace.operators.resolvents import SpectralFilter
@@ -129,9 +125,9 @@ class _EnergySweep:
         if self._takes_determinants():
             # If a determinant fails, the methods below take over or meet the same error.
             with suppress(SolveError), recoverable(self._job.comms.world):
-                found = self._by_determinants(self._poles(energies))
+                found = self._by_determinants(energies)
         if found is None and self._shares_probes(len(energies)):
-            found = self._by_shared_probes(self._poles(energies))
+            found = self._by_shared_probes(energies)
             self.solves = found[0].solves
         if found is None:
             found = [self._at_one_energy(index, energy) for index, energy in enumerate(energies)]
@@ -163,10 +159,7 @@ class _EnergySweep:
             and bool(self.discrete.root or not self._link.origin.problem.mass)
         )
 
-    def _poles(self, energies: Array) -> SharedPoles:
-        return SharedPoles(energies, self._link.sigma, self._link.order)
-
-    def _by_determinants(self, poles: SharedPoles) -> list[Estimate]:
+    def _by_determinants(self, energies: Array) -> list[Estimate]:
         options, volume = self._request.options, self._volume
         pencil = self._link.origin.pencil()
         precise = options.method == "exact" or pencil.unknowns <= CHEAP_DETERMINANTS
@@ -184,7 +177,9 @@ class _EnergySweep:
         self._link.origin.release()
         determinant = Determinant.of(pencil, above_axis=True)
         job = self._job.with_copies(determinant.comms)
-        values, errors = determinant_sweep(poles, determinant, pencil.unknowns, tolerance, job)
+        values, errors = filter_traces(
+            energies, self._link.sigma, self._link.order, determinant, pencil.unknowns, tolerance, job
+        )
         own = determinant.comms.across.allreduce(determinant.factorizations)
         self.factorizations = job.comms.across.allreduce(own)
         found = [
@@ -197,12 +192,13 @@ class _EnergySweep:
             for e, limit in zip(found, limits, strict=True)
         ]
 
-    def _by_shared_probes(self, poles: SharedPoles) -> list[Estimate]:
+    def _by_shared_probes(self, energies: Array) -> list[Estimate]:
         options, job = self._request.options, self._job
         # A quadratic form takes one solve per pole even if the probe is complex.
         self.discrete.takes_complex = True
         probes = self._request.samplers(Hutchinson, self.discrete, job)[1]
         forms = _QuadraticForms(self._link, self.discrete.space, probes, self._volume, job.comms)
+        poles = SharedPoles(energies, self._link.sigma, self._link.order)
         sampling = SampledFilterTraces(poles, forms, options, job.part("shared"))
         sampling.finish(options.cap)
         return sampling.estimates

@@ -16,9 +16,8 @@ from fem_trace.core.estimate import Estimate
 from fem_trace.core.protocols import Monitor
 from fem_trace.core.quasimatrix import Array, Quasimatrix, qr
 from fem_trace.numerics.logdet.differentiation import ContourRule, rounding_noise
-from fem_trace.numerics.logdet.filter_traces import EXACT_RTOL, determinant_sweep
+from fem_trace.numerics.logdet.filter_traces import EXACT_RTOL, filter_traces
 from fem_trace.numerics.logdet.resolvent_sums import ResolventSum, at_nodes, sum_by_contours
-from fem_trace.numerics.rational.kernel import SharedPoles
 from fem_trace.plans.solve_links import Approximant, Filter, Solve
 from fem_trace.runtime.job import Job
 from fem_trace.solvers.determinant import Determinant
@@ -85,11 +84,11 @@ class _SinglePole(ResolventSum):
 def trace_of_filter(link: Filter, job: Job) -> Estimate:
     """Return the trace of a spectral filter, whose poles all lie σ above the real axis."""
     pencil = link.origin.pencil()
-    poles = SharedPoles(np.array([link.energy]), link.sigma, link.order)
+    filter_at = (np.array([link.energy]), link.sigma, link.order)
     determinant = Determinant.of(pencil, above_axis=True)
     job = job.with_copies(determinant.comms)
-    values, errors = determinant_sweep(
-        poles, determinant, pencil.unknowns, lambda size: EXACT_RTOL * size, job
+    values, errors = filter_traces(
+        *filter_at, determinant, pencil.unknowns, lambda size: EXACT_RTOL * size, job
     )
     return Estimate(values[0], errors[0])
 

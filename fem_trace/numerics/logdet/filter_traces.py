@@ -1,33 +1,34 @@
-"""The traces of a rational filter at many energies, from resolvents at a few shared nodes.
+"""The traces of a rational filter at some energies, from determinants.
 
-`SharedPoles` chooses the nodes, and the weights that turn their resolvents into the filter at each
-energy. `determinant_sweep` takes the resolvents' traces from determinants, and
-`SampledFilterTraces` takes them by Hutchinson's method.
+There are two ways. Energies that lie close together share the nodes of a `FilterFit`, at one
+determinant for each node. Isolated energies take a contour of three or more determinants around
+each of their poles, and so do energies whose tolerance the fit cannot meet.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from fem_trace.core.estimate import Estimate
 from fem_trace.core.protocols import Monitor
-from fem_trace.core.quasimatrix import BLOCK, Array, blocks
-from fem_trace.estimators.driver import StagedSampling
-from fem_trace.estimators.options import Options
-from fem_trace.estimators.statistics import mean, moments, no_moments
+from fem_trace.core.quasimatrix import Array
+from fem_trace.numerics.logdet import filter_fit
 from fem_trace.numerics.logdet.differentiation import ContourRule, LogDeterminant, rounding_noise
 from fem_trace.numerics.logdet.resolvent_sums import ResolventSum, at_nodes, sum_by_contours
 from fem_trace.numerics.rational.kernel import SharedPoles
 
 # The relative error that determinants aim at when full accuracy is wanted.
 EXACT_RTOL = 1e-7
-# The relative error of the interpolation between nodes, when the traces at them are sampled.
-_SAMPLED_INTERPOLATION_ERROR = 1e-6
-# The probes held at once. Every node is factorized anew for each such round.
-_ROUND = 8 * BLOCK
+
+
+class ComplexLogDeterminant(LogDeterminant, Protocol):
+    """A `LogDeterminant` that can also give its constant, and its phase if it `has_phase`."""
+
+    has_phase: bool
+
+    def whole_logarithm(self, z: complex) -> complex:
+        """Return log det(A − zM), with the phase modulo π."""
 
 
 def reference_sizes(values: Array) -> Array:
@@ -35,22 +36,97 @@ def reference_sizes(values: Array) -> Array:
     return np.maximum(np.abs(values), np.abs(values).max() / 100)
 
 
-def determinant_sweep(
-    poles: SharedPoles,
-    log_determinant: LogDeterminant,
+def filter_traces(
+    energies: Array,
+    sigma: float,
+    order: int,
+    determinant: ComplexLogDeterminant,
     unknowns: int,
     tolerance: Callable[[Array], Array],
     monitor: Monitor,
 ) -> tuple[Array, Array]:
-    """Return the trace of the filter at each energy, and bounds on the errors.
+    """Return the trace of the filter at each of some increasing energies, and bounds on the errors.
 
     `tolerance` maps `reference_sizes` to the errors wanted. They are met unless rounding forbids.
     """
+    values, errors = np.zeros(len(energies)), np.full(len(energies), np.inf)
+    has_started_contours = monitor.part("pilot").load() is not None
+    if _are_close(energies, sigma, order, determinant.has_phase) and not has_started_contours:
+        fit = _FittedSweep(energies, sigma, determinant, unknowns, monitor)
+        values, errors = fit.traces(order, tolerance)
+        if (errors <= tolerance(reference_sizes(values))).all():
+            return values, errors
+    poles = SharedPoles(energies, sigma, order)
     poles.refine(math.inf)  # Choose the first node.
-    size, noise = _pilot(poles, log_determinant, unknowns, monitor)
-    total = _FilterSums(poles, unknowns, size, noise, tolerance)
-    sum_by_contours(total, log_determinant, monitor)
-    return total.values, total.errors
+    total = _FilterSums(poles, unknowns, *_pilot(poles, determinant, unknowns, monitor), tolerance)
+    sum_by_contours(total, determinant, monitor)
+    return np.where(errors < total.errors, values, total.values), np.minimum(errors, total.errors)
+
+
+def _are_close(energies: Array, sigma: float, order: int, has_phase: bool) -> bool:
+    """Tell whether a fit, with its first nodes doubled, takes fewer determinants than contours."""
+    span, contours = (energies[-1] - energies[0]) / sigma, 3 * order * len(energies)
+    return 0 < span < contours and 2 * len(filter_fit.first_nodes(span, 1, has_phase)) < contours
+
+
+class _FittedSweep:
+    """The determinants of a `FilterFit`, which are added as needed and kept in a checkpoint.
+
+    The fit measures lengths in widths σ from the lowest energy.
+    """
+
+    def __init__(
+        self,
+        energies: Array,
+        sigma: float,
+        determinant: ComplexLogDeterminant,
+        unknowns: int,
+        monitor: Monitor,
+    ) -> None:
+        self._origin, self._sigma = energies[0], sigma
+        self._energies = (energies - self._origin) / sigma
+        self._determinant, self._unknowns = determinant, unknowns
+        self._monitor = monitor.part("phases" if determinant.has_phase else "moduli")
+        self._state = self._monitor.load() or {"nodes": np.zeros(0, complex)}
+
+    def traces(self, order: int, tolerance: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Add nodes around the energies that miss their tolerance, until none does."""
+        energies, has_phase = self._energies, self._determinant.has_phase
+        values, errors = np.zeros(len(energies)), np.full(len(energies), np.inf)
+        nodes = filter_fit.first_nodes(energies[-1], self._unknowns, has_phase)
+        refinements = iter(filter_fit.REFINEMENTS)
+        while (fit := self._fit_with(nodes)) is not None:
+            values, errors = (found / self._sigma for found in fit.traces(energies, order))
+            missed = ~(errors <= tolerance(reference_sizes(values)))
+            if not missed.any() or (refinement := next(refinements, None)) is None:
+                break
+            nodes = filter_fit.finer_nodes(energies[missed], *refinement, has_phase)
+        return values, errors
+
+    def _fit_with(self, nodes: Array) -> filter_fit.FilterFit | None:
+        """Add the nodes and those that unwrap the phase. Return None if that takes too many."""
+        state = self._state
+        most = 8 * (len(state["nodes"]) + len(nodes))
+        while len(state["nodes"]) <= most:
+            state["nodes"] = np.append(state["nodes"], nodes[~np.isin(nodes, state["nodes"])])
+            shifts = list(self._origin + self._sigma * state["nodes"])
+            logarithms = at_nodes(self._determinant.whole_logarithm, shifts, state, self._monitor)
+            fit = filter_fit.FilterFit(state["nodes"], logarithms, self._noise(logarithms))
+            if not len(nodes := fit.missing):
+                return fit
+        return None
+
+    def _noise(self, logarithms: Array) -> float:
+        """Return the rounding error of a log-determinant, measured once among the eigenvalues."""
+        if "noise" not in self._state:
+            node = filter_fit.densest_node(self._state["nodes"], logarithms)
+            (noise,) = self._monitor.map(
+                lambda z: rounding_noise(self._determinant, z, self._unknowns, self._sigma),
+                [self._origin + self._sigma * node],
+            )
+            self._state["noise"] = np.array(noise)
+            self._monitor.save(self._state)
+        return float(self._state["noise"])
 
 
 def _pilot(
@@ -112,119 +188,3 @@ class _FilterSums(ResolventSum):
         poles.refine(np.maximum(0.9 * wanted - quadrature, quadrature / 4) / amplification)
         self.errors = quadrature + amplification * poles.interpolation_error
         self.converged = bool((self.errors <= wanted).all())
-
-
-class ResolventForms(Protocol):
-    """Quadratic forms of (L − z)⁻¹ with white noise.
-
-    Attributes
-    ----------
-    unknowns : float
-        The number of unknowns, scaled as the forms are.
-    is_complex : bool
-        Whether the probes are complex.
-    accuracy : float
-        The relative error of the latest solves.
-    """
-
-    unknowns: float
-    is_complex: bool
-    accuracy: float
-
-    def at(self, indices: range) -> Callable[[complex], list[Array]]:
-        """Return the function z ↦ Gᴴ(L − z)⁻¹G, for each block G of the probes with `indices`."""
-
-
-class SampledFilterTraces(StagedSampling):
-    """Hutchinson's estimate of the filter's trace at each energy, in rounds of probes.
-
-    One solve at a node serves all the energies. The run stops on the energy that is furthest from
-    its tolerance.
-
-    Attributes
-    ----------
-    estimates : list of Estimate
-        The trace at each energy, as of the last stage.
-    """
-
-    def __init__(
-        self, poles: SharedPoles, resolvent: ResolventForms, options: Options, monitor: Monitor
-    ) -> None:
-        self._poles, self._resolvent = poles, resolvent
-        self.options, self._monitor = options, monitor
-        poles.refine(_SAMPLED_INTERPOLATION_ERROR)
-        self._weights, energies = poles.weights() / np.pi, len(poles.poles)
-        self._state = monitor.load() or {
-            "sums": np.array([no_moments()] * energies),
-            "floor": np.zeros(energies),  # The error of the solves and of the interpolation.
-            "round": np.array([0, 0]),  # The first probe of the round under way, and its end.
-            "at nodes": np.zeros(0),
-        }
-        self.target = int(self._state["round"][1])
-        self.estimates: list[Estimate] = []
-        self._limits = np.ones(energies)  # The tolerance at each energy.
-        self._excess = np.ones(energies)  # The error at each energy, over its tolerance.
-
-    def advance(self, products: int) -> Estimate:
-        """Sample up to so many probes, and return the estimate furthest from its tolerance."""
-        while (start := int(self._state["round"][0])) < max(self.target, products):
-            if start == self.target:
-                self.target = min(products, start + _ROUND)
-            self._finish_round(range(start, self.target))
-        self.estimates = list(map(self._estimate, self._state["sums"], self._state["floor"]))
-        if self.options.adaptive:
-            sizes = reference_sizes(np.array([estimate.value for estimate in self.estimates]))
-            self._limits = np.array([self.options.tolerance(size) for size in sizes])
-            self._excess = np.array([estimate.error for estimate in self.estimates]) / self._limits
-            self.estimates = [
-                replace(estimate, converged=bool(excess <= 1))
-                for estimate, excess in zip(self.estimates, self._excess, strict=True)
-            ]
-        return self.estimates[self._excess.argmax()]
-
-    def meets_tolerance(self, estimate: Estimate) -> bool:
-        return estimate.converged
-
-    def next_target(self, estimate: Estimate) -> int:
-        """Return 1.2 times the probes that Monte Carlo's rate needs, but add at most a round."""
-        return min(math.ceil(1.2 * self.target * self._excess.max() ** 2), self.target + _ROUND)
-
-    def is_hopeless(self, estimate: Estimate, cap: int) -> bool:
-        return bool((self._state["floor"] > self._limits).any())
-
-    def _finish_round(self, indices: range) -> None:
-        """Solve for some probes at every node, and add their forms to each energy's sums."""
-        poles, resolvent, state = self._poles, self._resolvent, self._state
-        state["round"] = np.array([indices.start, indices.stop])
-        forms_at = resolvent.at(indices)
-
-        def evaluate(node: complex) -> Array:
-            return np.concatenate([*map(np.ravel, forms_at(node)), [resolvent.accuracy]])
-
-        # A row for each node: the flattened forms of each block, and then the solves' accuracy.
-        results = at_nodes(evaluate, poles.nodes, state, self._monitor)
-        sizes = [part.stop - part.start for part in blocks(len(indices))]
-        pieces = np.split(results[:, :-1], np.cumsum(np.square(sizes))[:-1], axis=1)
-        traces = np.zeros(len(results), complex)
-        for size, piece in zip(sizes, pieces, strict=True):
-            traces += piece[:, :: size + 1].sum(axis=1) / len(indices)
-            for sums, weights in zip(state["sums"], self._weights, strict=True):
-                forms = (weights @ piece).reshape(size, size)
-                sums += moments((forms - forms.conj().T) / 2j, resolvent.is_complex)
-        floor = np.abs(self._weights) @ np.abs(traces * results[:, -1])
-        floor += poles.interpolation_error * poles.amplification(resolvent.unknowns, traces) / np.pi
-        state["floor"] = np.maximum(state["floor"], floor)
-        state.update({"round": np.array([indices.stop] * 2), "at nodes": np.zeros(0)})
-        self._monitor.save(state)
-
-    def _estimate(self, sums: Array, floor: float) -> Estimate:
-        sampled = mean(sums, self._resolvent.is_complex)
-        return Estimate(
-            value=sampled.value.real,
-            stderr=math.hypot(sampled.stderr, floor),
-            dof=sampled.dof,
-            method="hutchinson",
-            products=self.target,
-            solves=self.target * len(self._poles.nodes),
-            confidence=self.options.confidence,
-        )
