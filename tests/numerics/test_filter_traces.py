@@ -30,7 +30,13 @@ def checked_traces(determinant, energies, order, rtol):
     """Check the bounds against the truth, and return them over the tolerance."""
     eigenvalues, copies = determinant.eigenvalues, determinant.copies
     values, errors = filter_traces(
-        energies, SIGMA, order, determinant, copies * len(eigenvalues), lambda v: rtol * v, Monitor()
+        energies,
+        SIGMA,
+        order,
+        determinant,
+        copies * len(eigenvalues),
+        lambda v: rtol * v,
+        Monitor(),
     )
     poles, residues = rational_kernel(order)
     resolvents = [(1 / (eigenvalues[:, None] - e - SIGMA * poles)).sum(0) for e in energies]

@@ -178,7 +178,13 @@ class _EnergySweep:
         determinant = Determinant.of(pencil, above_axis=True)
         job = self._job.with_copies(determinant.comms)
         values, errors = filter_traces(
-            energies, self._link.sigma, self._link.order, determinant, pencil.unknowns, tolerance, job
+            energies,
+            self._link.sigma,
+            self._link.order,
+            determinant,
+            pencil.unknowns,
+            tolerance,
+            job,
         )
         own = determinant.comms.across.allreduce(determinant.factorizations)
         self.factorizations = job.comms.across.allreduce(own)

@@ -26,7 +26,6 @@ from fem_trace.estimators.driver import Driver
 from fem_trace.estimators.exact import MAX_UNKNOWNS, Exact
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.policy import ExactCost, ExactRoute
-from fem_trace.numerics.logdet.filter_traces import EXACT_RTOL
 from fem_trace.plans.block_matrix import flattened, steps_of
 from fem_trace.plans.discrete_operator import DiscreteOperator
 from fem_trace.plans.permutations import SMALL_SPACE, CyclicPermutation, for_summing
@@ -43,8 +42,8 @@ CHEAP_DETERMINANTS = 10_000
 # The relative errors that a block determinant aims at, unless the user's tolerance is tighter: on a
 # small problem, on a large one, and in a sum whose terms may nearly cancel.
 _BLOCK_RTOL, _LARGE_BLOCK_RTOL, _BLOCK_IN_SUM_RTOL = 1e-11, 1e-6, 1e-8
-# The same for tr f(L), on a large problem and in a sum. A small problem gets `EXACT_RTOL`.
-_LARGE_FUNCTION_RTOL, _FUNCTION_IN_SUM_RTOL = 1e-5, 1e-9
+# The same three for tr f(L).
+_FUNCTION_RTOL, _LARGE_FUNCTION_RTOL, _FUNCTION_IN_SUM_RTOL = 1e-8, 1e-5, 1e-9
 # The trace of a resolvent takes eight determinants on its contour, and four for their rounding.
 _RESOLVENT_DETERMINANTS = 12
 
@@ -170,7 +169,7 @@ class _Formula:
         if not self._has_one_term:
             rtol = _FUNCTION_IN_SUM_RTOL
         elif self._options.method == "exact" or self._is_cheap:
-            rtol = EXACT_RTOL
+            rtol = _FUNCTION_RTOL
         else:
             rtol = _LARGE_FUNCTION_RTOL
         return min(asked or np.inf, rtol * abs(value))

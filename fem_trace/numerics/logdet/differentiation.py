@@ -66,14 +66,10 @@ class ContourRule(NamedTuple):
         aliasing = (self.radius / distance) ** (self.points - 2) * size / (self.points - 1)
         return aliasing + 2 * noise / (math.sqrt(self.points) * self.radius)
 
-    def resolvent_trace(self, log_determinant: LogDeterminant, hermitian: bool = False) -> complex:
-        """Return tr (L − z)⁻¹. For a `hermitian` L and a real z, half of the points suffice."""
-        places = np.arange(self.points)
-        roots = np.exp(2j * np.pi * places / self.points)
-        if hermitian and not self.z.imag:
-            places = np.minimum(places, self.points - places)
-        contour = [self.z + self.radius * root for root in roots[: places.max() + 1]]
-        values = np.array([log_determinant(point) for point in contour])[places]
+    def resolvent_trace(self, log_determinant: LogDeterminant) -> complex:
+        """Return tr (L − z)⁻¹."""
+        roots = np.exp(2j * np.pi * np.arange(self.points) / self.points)
+        values = np.array([log_determinant(self.z + self.radius * root) for root in roots])
         return complex(-2 * np.mean((values - values[0]) / roots) / self.radius)
 
 

@@ -105,7 +105,7 @@ class _Basis(NamedTuple):
     envelope: Array
 
     def traces_of(self, targets: Array) -> tuple[Array, Array]:
-        """Return the traces of other functions, given as `samples` are, and bounds on the errors."""
+        """Return the traces of other functions, sampled on `grid`, and bounds on the errors."""
         total = abs(self.traces @ self.envelope) + np.abs(self.noises @ self.envelope).sum()
         scales = (total / (self.samples @ self.envelope))[:, None]
         samples, targets = scales * self.samples, scales * targets
@@ -206,7 +206,7 @@ class FilterFit:
             panel = slice(start, min(stop, start + _PANEL_ENERGIES))
             basis = self._basis_near(energies[panel][[0, -1]].mean(), _FILTER_REACH)
             offsets = basis.grid[:, None] - energies[panel]
-            filters = sum((r / (offsets - a)).imag for a, r in zip(poles, residues, strict=True))
+            filters = ((1 / (offsets[..., None] - poles)) @ residues).imag
             values[panel], errors[panel] = basis.traces_of(filters / np.pi)
             start = panel.stop
         return values, errors

@@ -15,11 +15,13 @@ from fem_trace.core.protocols import Monitor
 from fem_trace.core.quasimatrix import Array
 from fem_trace.numerics.logdet import filter_fit
 from fem_trace.numerics.logdet.differentiation import ContourRule, LogDeterminant, rounding_noise
-from fem_trace.numerics.logdet.resolvent_sums import ResolventSum, at_nodes, sum_by_contours
+from fem_trace.numerics.logdet.nodes import at_nodes
 from fem_trace.numerics.rational.kernel import SharedPoles
 
 # The relative error that determinants aim at when full accuracy is wanted.
 EXACT_RTOL = 1e-7
+# The numbers of points on a contour to try in turn. Each point costs a factorization.
+_CONTOUR_POINTS = (3, 4, 6, 8, 12)
 
 
 class ComplexLogDeterminant(LogDeterminant, Protocol):
@@ -57,10 +59,8 @@ def filter_traces(
         if (errors <= tolerance(reference_sizes(values))).all():
             return values, errors
     poles = SharedPoles(energies, sigma, order)
-    poles.refine(math.inf)  # Choose the first node.
-    total = _FilterSums(poles, unknowns, *_pilot(poles, determinant, unknowns, monitor), tolerance)
-    sum_by_contours(total, determinant, monitor)
-    return np.where(errors < total.errors, values, total.values), np.minimum(errors, total.errors)
+    others, other_errors = _by_contours(poles, determinant, unknowns, tolerance, monitor)
+    return np.where(errors < other_errors, values, others), np.minimum(errors, other_errors)
 
 
 def _are_close(energies: Array, sigma: float, order: int, has_phase: bool) -> bool:
@@ -109,7 +109,7 @@ class _FittedSweep:
         most = 8 * (len(state["nodes"]) + len(nodes))
         while len(state["nodes"]) <= most:
             state["nodes"] = np.append(state["nodes"], nodes[~np.isin(nodes, state["nodes"])])
-            shifts = list(self._origin + self._sigma * state["nodes"])
+            shifts = self._origin + self._sigma * state["nodes"]
             logarithms = at_nodes(self._determinant.whole_logarithm, shifts, state, self._monitor)
             fit = filter_fit.FilterFit(state["nodes"], logarithms, self._noise(logarithms))
             if not len(nodes := fit.missing):
@@ -146,45 +146,42 @@ def _pilot(
     return float(state["size"]), float(state["noise"])
 
 
-class _FilterSums(ResolventSum):
-    """The filter's trace at each energy, as `values` with `errors`. Nodes are added as needed.
+def _by_contours(
+    poles: SharedPoles,
+    log_determinant: LogDeterminant,
+    unknowns: int,
+    tolerance: Callable[[Array], Array],
+    monitor: Monitor,
+) -> tuple[Array, Array]:
+    """Take the traces from contours around shared poles, adding poles and points as needed.
 
-    Every node lies σ above the real axis, so the `size` of a `ContourRule` is Im tr (L − z)⁻¹. The
-    size and the noise that `_pilot` finds at the first node set one radius for all nodes.
+    Every pole lies σ above the real axis, so the `size` of a `ContourRule` is Im tr (L − z)⁻¹. The
+    size and the noise that `_pilot` finds at the first pole set one radius for all contours.
     """
-
-    def __init__(
-        self,
-        poles: SharedPoles,
-        unknowns: int,
-        size: float,
-        noise: float,
-        tolerance: Callable[[Array], Array],
-    ) -> None:
-        self._poles, self._unknowns, self._tolerance = poles, unknowns, tolerance
-        self._size, self._noise = size, noise
-        self._typical_tolerance = float(tolerance(np.array([size / np.pi]))[0])
-        poles.refine(self._typical_tolerance / size)
-
-    def rules(self, points: int) -> list[ContourRule]:
-        error_model = (self._poles.sigma, self._size, self._noise)
-        return [ContourRule.best(node, points, *error_model) for node in self._poles.nodes]
-
-    def is_worth_trying(self, rules: list[ContourRule]) -> bool:
-        """Accept the last rules, or any that leave 90 % of the tolerance for interpolation."""
-        gain = np.abs(self._poles.residues).sum() / np.pi
-        error = rules[0].error(self._poles.sigma, self._size, self._noise)
-        is_last = rules[0].points == self.point_counts[-1]
-        return is_last or not 10 * gain * error > self._typical_tolerance
-
-    def combine(self, rules: list[ContourRule], traces: Array) -> None:
-        poles = self._poles
-        weights = poles.weights() / np.pi
-        self.values = (weights @ traces).imag
-        quadrature = np.abs(weights) @ rules[0].error(poles.sigma, np.abs(traces.imag), self._noise)
-        wanted = self._tolerance(reference_sizes(self.values))
-        amplification = poles.amplification(self._unknowns, traces) / np.pi
-        # Interpolation gets what the contours leave of the tolerance, or a quarter of their error.
-        poles.refine(np.maximum(0.9 * wanted - quadrature, quadrature / 4) / amplification)
-        self.errors = quadrature + amplification * poles.interpolation_error
-        self.converged = bool((self.errors <= wanted).all())
+    poles.refine(math.inf)  # Choose the first pole.
+    size, noise = _pilot(poles, log_determinant, unknowns, monitor)
+    typical_tolerance = float(tolerance(np.array([size / np.pi]))[0])
+    poles.refine(typical_tolerance / size)
+    gain = np.abs(poles.residues).sum() / np.pi
+    for points in _CONTOUR_POINTS:
+        rule = ContourRule.best(0, points, poles.sigma, size, noise)
+        # A rule is worth trying if it leaves 90 % of the tolerance for interpolation.
+        is_too_rough = 10 * gain * rule.error(poles.sigma, size, noise) > typical_tolerance
+        if is_too_rough and points < _CONTOUR_POINTS[-1]:
+            continue
+        part = monitor.part(f"{points} points")
+        state, traces = part.load() or {}, np.zeros(0)
+        while len(traces) < len(poles.nodes):
+            rules = [rule._replace(z=node) for node in poles.nodes]
+            traces = at_nodes(lambda own: own.resolvent_trace(log_determinant), rules, state, part)
+            weights = poles.weights() / np.pi
+            values = (weights @ traces).imag
+            quadrature = np.abs(weights) @ rule.error(poles.sigma, np.abs(traces.imag), noise)
+            wanted = tolerance(reference_sizes(values))
+            amplification = poles.amplification(unknowns, traces) / np.pi
+            # Interpolation gets what the contours leave of the tolerance, or 1/4 of their error.
+            poles.refine(np.maximum(0.9 * wanted - quadrature, quadrature / 4) / amplification)
+            errors = quadrature + amplification * poles.interpolation_error
+        if (errors <= wanted).all():
+            break
+    return values, errors

@@ -18,7 +18,7 @@ from fem_trace.estimators.driver import StagedSampling
 from fem_trace.estimators.options import Options
 from fem_trace.estimators.statistics import mean, moments, no_moments
 from fem_trace.numerics.logdet.filter_traces import reference_sizes
-from fem_trace.numerics.logdet.resolvent_sums import at_nodes
+from fem_trace.numerics.logdet.nodes import at_nodes
 from fem_trace.numerics.rational.kernel import SharedPoles
 
 # The relative error of the interpolation between nodes.
