@@ -81,10 +81,9 @@ class BlockPencil:
 
     def __init__(self, steps: Sequence[Step], size: float) -> None:
         self._steps, self.comm = steps, steps[0].solver.pencil.comm
-        # For each block, the first row of each rank, and then the number of rows.
-        self._edges = np.array([step.matrix.getOwnershipRanges() for step in steps])
-        self.unknowns = int(self._edges[:, -1].sum())
-        diagonal = [step.solver.rows(step.adjoint) for step in steps]
+        self._rows = np.array([step.matrix.getLocalSize()[0] for step in steps])
+        self.unknowns = sum(step.matrix.getSize()[0] for step in steps)
+        diagonal = [step.solver.parts(step.adjoint) for step in steps]
         couplings = [self._coupling(index) for index in range(len(steps))]
         strengths = [self._strength(b, a) for a, b in zip(diagonal, couplings, strict=True)]
         self.symmetric = is_symmetric(steps)
@@ -96,13 +95,18 @@ class BlockPencil:
         else:
             scales = [self.strength / own for own in strengths]
         self._scales = scales
-        placed = [
-            self._placed(scale * block, index, index - 1)
-            for index, (scale, block) in enumerate(zip(scales, couplings, strict=True))
-        ]
-        fixed = sum(self._placed(block, index, index) for index, block in enumerate(diagonal))
-        self.parts = from_rows(fixed - sum(placed[self.power :]), self.comm)
-        (self.mass,) = from_rows(sum(placed[: self.power]), self.comm)
+        # M holds the first `power` couplings, and A the others with a minus sign.
+        varying, fixed = {}, {}
+        for row, (scale, rows) in enumerate(zip(scales, couplings, strict=True)):
+            place, sizes = (row, (row - 1) % len(steps)), steps[row].matrix.getSizes()
+            if row < self.power:
+                varying[place] = from_rows(scale * rows, sizes, self.comm)
+            else:
+                fixed[place] = from_rows(-scale * rows, sizes, self.comm)
+        self.mass = self._joined(varying)
+        self.parts = [self._joined(fixed | {(i, i): own[0] for i, own in enumerate(diagonal)})]
+        if imaginary := {(i, i): own[1] for i, own in enumerate(diagonal) if len(own) > 1}:
+            self.parts.append(self._joined(imaginary))
 
     @classmethod
     def at(cls, steps: Sequence[Step], s: float) -> tuple[BlockPencil, complex]:
@@ -121,8 +125,7 @@ class BlockPencil:
 
     def rows_of(self, index: int) -> slice:
         """Return the rows of one block among this rank's rows."""
-        counts = np.diff(self._edges)[:, self.comm.rank]
-        return slice(counts[:index].sum(), counts[: index + 1].sum())
+        return slice(self._rows[:index].sum(), self._rows[: index + 1].sum())
 
     def _coupling(self, index: int) -> sparse.csr_array:
         """Return this rank's rows of B_i, without Dirichlet rows and columns."""
@@ -130,31 +133,31 @@ class BlockPencil:
         block.eliminate_zeros()
         free = np.ones(block.shape[0])
         free[self._steps[index].solver.pencil.constrained] = 0
-        first_column = self._edges[index - 1, self.comm.rank]
+        first_column = self._steps[index - 1].matrix.getOwnershipRange()[0]
         constrained = first_column + self._steps[index - 1].solver.pencil.constrained
         block.data[np.isin(block.indices, np.concatenate(self.comm.allgather(constrained)))] = 0
         block.data *= np.repeat(free, np.diff(block.indptr))
         block.eliminate_zeros()
         return block
 
-    def _strength(self, coupling: sparse.csr_array, diagonal: sparse.csr_array) -> float:
+    def _strength(self, coupling: sparse.csr_array, diagonal: list[PETSc.Mat]) -> float:
         """Return the largest ratio of the two blocks' absolute row sums, or 1 if that is zero."""
-        ratios = abs(coupling).sum(axis=1) / abs(diagonal).sum(axis=1)
-        return self.comm.allreduce(ratios.max(initial=0), op=max) or 1.0
+        sums = sum(abs(rows_of(part)).sum(axis=1) for part in diagonal)
+        return self.comm.allreduce((abs(coupling).sum(axis=1) / sums).max(initial=0), op=max) or 1.0
 
-    def _placed(self, block: sparse.csr_array, row: int, column: int) -> sparse.csr_array:
-        """Return this rank's rows of a block matrix that has only the block (row, column).
+    def _joined(self, blocks: dict[tuple[int, int], PETSc.Mat]) -> PETSc.Mat:
+        """Return the block matrix with these blocks at their (row, column), and zeros elsewhere.
 
-        Its unknowns are numbered by rank first and by block second, as PETSc needs them.
+        PETSc numbers its unknowns by rank first and by block second.
         """
-        column %= len(self._steps)
-        counts, edges = np.diff(self._edges), self._edges[column]
-        starts = self._edges[:, :-1].sum(axis=0) + counts[:column].sum(axis=0)
-        owners = np.searchsorted(edges, block.indices, side="right") - 1
-        mine = counts[:, self.comm.rank]
-        pointers = np.pad(block.indptr, (mine[:row].sum(), mine[row + 1 :].sum()), "edge")
-        indices = block.indices + (starts - edges[:-1])[owners]
-        return sparse.csr_array((block.data, indices, pointers), (mine.sum(), self.unknowns))
+        places = range(len(self._steps))
+        table = [[blocks.get((row, column)) for column in places] for row in places]
+        for index, step in enumerate(self._steps):
+            if (index, index) not in blocks:  # An empty block tells PETSc the sizes.
+                sizes = step.matrix.getSizes()[0]
+                empty = sparse.csr_array(sizes)
+                table[index][index] = from_rows(empty, (sizes, sizes), self.comm)
+        return PETSc.Mat().createNest(table, comm=self.comm).convert("aij", PETSc.Mat())
 
 
 def is_symmetric(steps: Sequence[Step]) -> bool:

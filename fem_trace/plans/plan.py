@@ -17,7 +17,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from fem_trace.plans.fields import Fields
 from fem_trace.plans.links import Link, Matrix
 from fem_trace.plans.passes import Pass, WithoutErrorBar
-from fem_trace.plans.solve_links import Rational
+from fem_trace.plans.solve_links import Rational, Solve
 from fem_trace.spaces.blocks import to_function, values_of
 from fem_trace.spaces.l2 import same_space
 from fem_trace.spaces.numbers import Scalar
@@ -99,6 +99,8 @@ class Chain(NamedTuple):
 
     def apply(self, fields: Fields, run: Pass) -> Fields:
         for link in reversed(self.links):
+            if isinstance(link, Solve):  # This frees the last solution before the next is made.
+                fields = Fields.of(link.domain, fields.load(), is_load=True)
             fields = link.apply(fields, run)
         return fields.scaled(self.number)
 

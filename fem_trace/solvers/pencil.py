@@ -12,12 +12,11 @@ import petsctools
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from scipy import sparse
 
 from fem_trace.core.errors import InputError, InputTypeError
 from fem_trace.core.quasimatrix import Array
 from fem_trace.runtime.collective import any_rank
-from fem_trace.spaces.blocks import multiply, rows_of, set_values, symmetries, values_of
+from fem_trace.spaces.blocks import multiply, set_values, symmetries, values_of
 from fem_trace.spaces.forms import FormAssembler, spaces_of
 from fem_trace.spaces.l2 import L2, assemble_matrix, require_same_space
 from fem_trace.spaces.regions import check_boundary_tags
@@ -200,14 +199,6 @@ class Pencil:
     def diagonal_sizes(self, z: complex) -> Array:
         """Return |A| + |zM| on this rank's part of the diagonal."""
         return np.sum([abs(c) * np.abs(m.getDiagonal().array_r) for c, m in self._terms(z)], 0)
-
-    def rows(self, z: complex, adjoint: bool) -> sparse.csr_array:
-        """Return this rank's rows of A − zM, or of its adjoint."""
-        transpose = adjoint and not self.symmetric
-        rows: sparse.csr_array = sum(
-            c * rows_of(m.transpose(PETSc.Mat()) if transpose else m) for c, m in self._terms(z)
-        )
-        return rows.conj() if adjoint else rows
 
     def _terms(self, z: complex) -> list[tuple[complex, PETSc.Mat]]:
         """Return A − zM as a list of coefficients and matrices."""

@@ -16,7 +16,6 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from scipy import sparse
 
 from fem_trace.core.errors import InputError, SolveError
 from fem_trace.core.quasimatrix import Array, unit_columns
@@ -28,7 +27,7 @@ from fem_trace.solvers.pencil import Pencil, Problem
 from fem_trace.solvers.refinement import measure_refinement
 from fem_trace.solvers.settings import SOLVER_PARAMETERS
 from fem_trace.solvers.system import System
-from fem_trace.spaces.blocks import column_norms
+from fem_trace.spaces.blocks import column_norms, conjugated
 from fem_trace.spaces.l2 import cached, mesh_of
 from fem_trace.spaces.scalar_type import COMPLEX, require_complex
 from fem_trace.spaces.weights import ONE
@@ -268,7 +267,8 @@ class Solver:
         # The adjoint is the transpose between two conjugations.
         transposed = partial(forward.solve, transpose=True)
         solve = forward.solve if self.pencil.symmetric else transposed
-        result = self._through_petsc(solve, load.conj())
+        with conjugated(load) as conjugate:
+            result = self._through_petsc(solve, conjugate)
         return np.conjugate(result, out=result)
 
     def _through_petsc(self, solve: Callable[[Array], Array], block: Array) -> Array:
@@ -282,13 +282,20 @@ class Solver:
         result[self.pencil.constrained] = 0  # Multigrid spills over onto these unknowns.
         return result
 
-    def rows(self, adjoint: bool) -> sparse.csr_array:
-        """Return this rank's rows of A − zM, pinned if it is singular, or those of its adjoint."""
-        rows = self.pencil.rows(self.z, adjoint)
-        if not self.singular:
-            return rows
-        places = (self._pins, self.pencil.parts[0].getOwnershipRange()[0] + self._pins)
-        return rows + sparse.csr_array((self._pin_sizes, places), rows.shape)
+    def parts(self, adjoint: bool) -> list[PETSc.Mat]:
+        """Return A − zM, pinned if it is singular, or its adjoint. Do not change the result.
+
+        The list holds one matrix, or on a real build the real and imaginary parts of a complex one.
+        """
+        parts = self._system.real_equivalent.parts_of(self.matrix)[: 1 if self.real else 2]
+        if not adjoint or self.hermitian:
+            return parts
+        symmetric = self.pencil.symmetric
+        parts = [part.copy() if symmetric else part.transpose(PETSc.Mat()) for part in parts]
+        parts[0].conjugate()
+        for imaginary in parts[1:]:
+            imaginary.scale(-1)
+        return parts
 
     @property
     def nullity(self) -> int:
@@ -304,11 +311,10 @@ class Solver:
         self._pins = rows_to_pin(self.null)
         # Each row's own size keeps the matrix well scaled, in any units.
         sizes = np.abs(self.pencil.times(self.pencil.random(4), self.z)).max(axis=1)
-        self._pin_sizes = sizes[self._pins]
         matrix, signs = self.matrix, self._system.real_equivalent.signs
         extra = matrix.createVecLeft()
         for offset, sign in enumerate(signs):
-            extra.array[len(signs) * self._pins + offset] = sign * self._pin_sizes
+            extra.array[len(signs) * self._pins + offset] = sign * sizes[self._pins]
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
 

@@ -63,7 +63,8 @@ class System:
         self.matrix = terms[0] if len(terms) == 1 else terms[0].copy()
         for term in terms[1:]:
             self.matrix.axpy(1.0, term)
-        self._terms = [_on_pattern(term, self.matrix) for term in terms] if shifted else []
+        self._terms = terms if shifted else []
+        self._shifts = 0
         if pencil.symmetric:
             mark_symmetric(self.matrix)
 
@@ -85,14 +86,24 @@ class System:
             return
         coefficients: list[Any] = [1.0] * self._terms_of_form
         coefficients += self.real_equivalent.coefficients(-complex(z), self._complex_shifts)
+        self._shifts += 1
+        if self._shifts == 2:  # Padded copies of the terms pay only if they are used often.
+            self._terms = [_on_pattern(term, self.matrix) for term in self._terms]
         self.matrix.zeroEntries()
         for coefficient, term in zip(coefficients, self._terms, strict=True):
-            self.matrix.axpy(scale * coefficient, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self.matrix.axpy(scale * coefficient, term, _structure(term, self.matrix))
+
+
+def _structure(term: PETSc.Mat, union: PETSc.Mat) -> int:
+    """Tell whether a term has the sparsity pattern of `union`, or only a part of it."""
+    kinds = PETSc.Mat.Structure
+    same = term.getInfo()["nz_used"] == union.getInfo()["nz_used"]
+    return kinds.SAME_NONZERO_PATTERN if same else kinds.SUBSET_NONZERO_PATTERN
 
 
 def _on_pattern(term: PETSc.Mat, union: PETSc.Mat) -> PETSc.Mat:
     """Pad a term with zeros to the sparsity pattern of `union`, which makes adding it fast."""
-    if term.getInfo()["nz_used"] == union.getInfo()["nz_used"]:
+    if _structure(term, union) == PETSc.Mat.Structure.SAME_NONZERO_PATTERN:
         return term
     padded = union.duplicate()
     padded.axpy(1.0, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

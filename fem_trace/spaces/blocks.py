@@ -7,7 +7,8 @@ a matrix or a communicator is collective, except for `rows_of`.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
@@ -86,26 +87,29 @@ def multiply(matrix: PETSc.Mat, block: Array, real: bool = True, adjoint: bool =
     return times(block.conj()).conj() if adjoint and not real else times(block)
 
 
+@contextmanager
+def conjugated(block: Array) -> Iterator[Array]:
+    """Yield the complex conjugate of a block. To spare a copy, it may borrow the block's memory."""
+    if np.isrealobj(block) or not block.flags.writeable:
+        yield block.conj()
+        return
+    try:
+        yield np.conjugate(block, out=block)
+    finally:
+        np.conjugate(block, out=block)
+
+
 def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
     """Return a copy of this rank's rows of a matrix, with global column indices."""
     starts, columns, values = matrix.getValuesCSR()
     return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
 
 
-def from_rows(rows: sparse.csr_array, comm: MPI.Intracomm) -> list[PETSc.Mat]:
-    """Build a square PETSc matrix from each rank's rows, and return it in a list.
-
-    On a real build, a complex matrix comes as two: its real and its imaginary part.
-    """
+def from_rows(rows: sparse.csr_array, sizes: tuple, comm: MPI.Intracomm) -> PETSc.Mat:
+    """Build a PETSc matrix from each rank's rows. `sizes` are as `Mat.getSizes` returns them."""
     rows.sort_indices()
     pattern = [part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)]
-    parts = [rows.data if COMPLEX else rows.data.real]
-    if not COMPLEX and any_rank(comm, rows.data.imag.any()):
-        parts.append(rows.data.imag)
-    return [
-        PETSc.Mat().createAIJ([rows.shape] * 2, csr=(*pattern, part.astype(SCALAR)), comm=comm)
-        for part in parts
-    ]
+    return PETSc.Mat().createAIJ(sizes, csr=(*pattern, np.asarray(rows.data, SCALAR)), comm=comm)
 
 
 def column_one_norms(matrix: PETSc.Mat) -> Array:

@@ -227,7 +227,8 @@ class L2:
         if isinstance(self.support, slice):
             return block
         full = np.zeros((self.full_rows, block.shape[1]), block.dtype, order="F")
-        full[self.support] = block
+        for column, values in zip(full.T, block.T, strict=True):  # Faster than all at once.
+            column[self.support] = values
         return full
 
 

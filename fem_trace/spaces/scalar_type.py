@@ -167,6 +167,19 @@ class RealEquivalent:
             terms.append(_interleaved(matrix, [[0, -1], [sign, 0]]))
         return terms
 
+    def parts_of(self, matrix: PETSc.Mat) -> list[PETSc.Mat]:
+        """Return R and J from the PETSc matrix that stands for R + iJ, or else that matrix."""
+        if not self.active:
+            return [matrix]
+        start, stop = matrix.getOwnershipRange()
+        even, odd = (
+            PETSc.IS().createStride((stop - start) // 2, start + offset, 2, comm=matrix.comm)
+            for offset in (0, 1)
+        )
+        real, imaginary = (matrix.createSubMatrix(even, columns) for columns in (even, odd))
+        imaginary.scale(-1)
+        return [real, imaginary]
+
     def coefficients(self, factor: complex, is_complex: bool) -> list[Any]:
         """Return the numbers that multiply the `terms` of a matrix to give factor · matrix."""
         if COMPLEX:

@@ -34,7 +34,7 @@ def dense_trace(kind, cells):
 
 
 def matrix_of(rows):
-    return blocks.from_rows(sparse.csr_array(rows), COMM_SELF)[0]
+    return blocks.from_rows(sparse.csr_array(rows), np.shape(rows), COMM_SELF)
 
 
 @pytest.mark.slow
@@ -57,7 +57,7 @@ def saddle_point(comm):
     own = np.array_split(np.arange(1600), comm.size)[comm.rank]
     options = direct_parameters(UnitIntervalMesh(4), False)
     options |= {"mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 0.9}
-    return blocks.from_rows(rows[own], comm)[0], options
+    return blocks.from_rows(rows[own], [rows[own].shape] * 2, comm), options
 
 
 @pytest.mark.parallel([1, 2])
