@@ -53,8 +53,10 @@ def main(words: list[str] | None = None) -> int:
         sys.argv = [sys.argv[0], *arguments.petsc]
         require("firedrake", "fem-trace")
         from fem_trace.cli.commands import execute
+        from fem_trace.cli.compiling import notice_of_compiling
 
-        with warnings.catch_warnings(action="default", category=TraceWarning):
+        shown_warnings = warnings.catch_warnings(action="default", category=TraceWarning)
+        with shown_warnings, notice_of_compiling():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message, arguments)
             status = 0 if execute(arguments) else NOT_CONVERGED
     except TraceError as error:
