@@ -283,13 +283,12 @@ class _Side:
         table[self._broken_nodes[cells]] = values.reshape(-1, nodes, components)
 
     def by_node(self, block: Array) -> Array:
-        """Return a block as a table with a row for each node of V, halo included. Collective."""
-        width = self._V.block_size * block.shape[1]
-        if self._V.comm.size == 1:
-            return np.ascontiguousarray(block).reshape(-1, width)
-        return with_halo(self._V, block.reshape(-1, width))
+        """Return a block in the shape (nodes with the halo, components, columns). Collective."""
+        components, columns = self._V.block_size, block.shape[1]
+        if self._V.comm.size > 1:
+            block = with_halo(self._V, block.reshape(-1, components * columns))
+        return block.reshape(-1, components, columns)
 
     def by_cell(self, cells: Array, table: Array) -> Array:
         """Gather a table from `by_node` into the shape (cells, basis functions, columns)."""
-        columns = table.shape[1] // self._V.block_size
-        return table.take(self._nodes[cells], axis=0).reshape(len(cells), self.per_cell, columns)
+        return table[self._nodes[cells]].reshape(len(cells), self.per_cell, table.shape[2])
