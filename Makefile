@@ -55,7 +55,7 @@ bench: env
 bench-all: bench
 	$(PYTHON_IN_VENV) -m pip install -q scikit-primate
 	for name in "tolerance large" product scale dos multilevel parallel cube log_determinant \
-	    sweep integral sphere gradient adaptivity posterior; do \
+	    sweep integral sphere gradient adaptivity from_geometry posterior; do \
 	  echo "== $$name" && $(PYTHON_IN_VENV) -m benchmarks.$$name || exit 1; \
 	done
 

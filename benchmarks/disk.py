@@ -51,7 +51,7 @@ def _forms(V, equation="wave"):
         1 + 30 * unit * max_value(abs(x) - 1, 0) ** 2 / omega for x in SpatialCoordinate(V.mesh())
     )
     a = sy / sx * inner(u.dx(0), v.dx(0)) + sx / sy * inner(u.dx(1), v.dx(1))
-    degree = 2 + 2 * V.mesh().coordinates.ufl_element().degree()
+    degree = 2 * (V.ufl_element().degree() + V.mesh().coordinates.ufl_element().degree() - 1)
     a = (a + sign * omega**2 * sx * sy * inner(u, v)) * dx(degree=degree)
     a += sign * 11 * omega**2 * inner(u, v) * dx(1, degree=degree)
     scale = np.pi**2 / assemble(1 * dx(1, domain=V.mesh())).real
