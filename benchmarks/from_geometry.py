@@ -1,10 +1,10 @@
-"""The time from a .geo file to the PDE's mean field intensity, beside PyLops. About 5 minutes.
+"""The time from a .geo file to the PDE's mean field intensity in a disk and in a square.
 
-We mesh the file as it stands, take P2, and ask for `adapt=True`. The peer is PyLops' Hutch++ over
-splu on a uniformly scaled mesh, curved for the disk. It is told the true value, and with hindsight
-gets the degree, the mesh and the products that reach the tolerance soonest as an RMS error. So it
-pays for no error estimate and no failed attempt. Both times include Gmsh, and neither is
-extrapolated.
+It takes about 5 minutes. fem_trace meshes the file as it stands, starts from P2, and gets
+`adapt=True`. The peer is PyLops' Hutch++ over splu, with all cells of the file scaled by one
+factor, and curved for the disk. The peer is told the true value, and with hindsight gets the
+degree, the factor and the products that reach the tolerance soonest as an RMS error. So it pays for
+no error estimate and no failed attempt. Both are timed in full, with Gmsh.
 """
 
 from itertools import product
@@ -31,7 +31,7 @@ def space(geo, degree, size):
 
 
 def square_intensity():
-    """The square has no series. Its value is that of the peer's form on a fine space."""
+    """Return the square's true value, as the peer's exact trace at degree 6 on a fine mesh."""
     coarse, fine = (np.trace(dense(over_splu(space(SQUARE, 6, size)))) for size in (2, 1.4))
     assert abs(coarse / fine - 1) < min(TOLERANCES) / 10
     return fine
@@ -93,6 +93,6 @@ for geo, truth in ((GEO, disk_intensity(np.pi, "wave")), (SQUARE, square_intensi
             f"{geo.stem} to {tolerance:.0e}: {seconds:.1f} s, ± {found.error / truth:.0e}, "
             f"true error {abs(found.value / truth - 1):.0e}\n"
             f"  PyLops: {theirs:.2f} s with degree {degree}, size_factor={size} and {products} "
-            f"products, {theirs / seconds:.2f} times ours",
+            f"products, {theirs / seconds:.2f} of our time",
             flush=True,
         )

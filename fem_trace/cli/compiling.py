@@ -17,18 +17,22 @@ _NOTICE = "fem-trace: compiling Firedrake's kernels, which later runs will reuse
 @contextmanager
 def notice_of_compiling() -> Iterator[None]:
     """Print one line when the first kernel is compiled, if the standard error is a terminal."""
-    if not op2.initialised():  # Firedrake's first mesh would do this, and reset the logger's level.
+    if not sys.stderr.isatty():
+        yield
+        return
+    # Firedrake's first mesh would initialize PyOP2, and so undo the level that is set below.
+    if not op2.initialised():
         op2.init(**parameters["pyop2_options"])
     logger = logging.getLogger("pyop2")
     own_level, shown_level = logger.level, logger.getEffectiveLevel()
-    is_due = sys.stderr.isatty()
+    has_printed = False
 
     def watch(record: logging.LogRecord) -> bool:
         """Look for PyOP2's message, and pass on only the records that were to be shown anyway."""
-        nonlocal is_due
-        if is_due and "Compiling" in record.getMessage():
+        nonlocal has_printed
+        if not has_printed and "Compiling" in record.getMessage():
             tqdm.write(_NOTICE, file=sys.stderr)  # This keeps a progress bar intact.
-            is_due = False
+            has_printed = True
         return record.levelno >= shown_level
 
     logger.addFilter(watch)

@@ -69,6 +69,8 @@ class BlockPencil:
 
     Attributes
     ----------
+    parts, mass : list of Mat, and Mat
+        A and M, under the names that `Matrices` gives them. M is no mass matrix here.
     power : int
         How many couplings z scales. A symmetric pair of solves shares z between both, and so stays
         symmetric. Otherwise the first coupling takes it alone.
@@ -123,7 +125,7 @@ class BlockPencil:
         """Return the numbers c_i at z."""
         return [c * z if index < self.power else c for index, c in enumerate(self._scales)]
 
-    def rows_of(self, index: int) -> slice:
+    def local_rows(self, index: int) -> slice:
         """Return the rows of one block among this rank's rows."""
         return slice(self._rows[:index].sum(), self._rows[: index + 1].sum())
 
@@ -155,7 +157,8 @@ class BlockPencil:
         for index, step in enumerate(self._steps):
             if (index, index) not in blocks:  # An empty block tells PETSc the sizes.
                 sizes = step.matrix.getSizes()[0]
-                empty = sparse.csr_array(sizes)
+                own_rows, columns = sizes  # The local and the global size.
+                empty = sparse.csr_array((own_rows, columns))
                 table[index][index] = from_rows(empty, (sizes, sizes), self.comm)
         return PETSc.Mat().createNest(table, comm=self.comm).convert("aij", PETSc.Mat())
 

@@ -97,7 +97,7 @@ class Determinant:
     ----------
     comms : EnsembleComms
         The groups of ranks. A call is collective on one group. Each group has its own additive
-        constant, so only `whole_logarithm` can be compared between groups.
+        constant, so only `absolute_logarithm` can be compared between groups.
     factorizations : int
         How many determinants this group has taken.
     """
@@ -155,8 +155,8 @@ class Determinant:
         logarithm = self._logarithm_of(mantissa, exponent - self._first_exponent)
         return logarithm - self._unknowns * math.log(scale)
 
-    def whole_logarithm(self, z: complex) -> complex:
-        """Return `logarithm` with its constant. That is less precise, but alike in all groups."""
+    def absolute_logarithm(self, z: complex) -> complex:
+        """Return log det(A − zM) itself. It is less precise than `logarithm`."""
         return self._logarithm_of(*self._factorize(z, 1.0))
 
     def _logarithm_of(self, mantissa: complex, exponent: int) -> complex:

@@ -193,6 +193,8 @@ def pencils(V):
         "Dirichlet rows": (a, lambda x: 1, walls(V), {}),
         "a zero eigenvalue": (a, np.sqrt, [], {}),
         "a null space": (a, lambda x: x**-1.0, [], {"nullspace": constants}),
+        "a null space and a growing f": (a, lambda x: 1 + np.sqrt(x), [], {"nullspace": constants}),
+        "Steklov and a growing f": (a, lambda x: 1 + x, [], {"mass": inner(u, v) * ds(2)}),
         "a deep well": (well, lambda x: expit((100 - x) / 20), [], {}),
         "a negative form": (-a, lambda x: heat(-x), [], {}),
         "complex values": (a, lambda x: heat(x + 1j * x), walls(V), {}),

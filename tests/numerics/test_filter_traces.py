@@ -18,9 +18,9 @@ class DiagonalDeterminant:
         self.count = 0
 
     def __call__(self, z, scale=1.0):
-        return self.whole_logarithm(z, scale).real
+        return self.absolute_logarithm(z, scale).real
 
-    def whole_logarithm(self, z, scale=1.0):
+    def absolute_logarithm(self, z, scale=1.0):
         self.count += 1
         total = self.copies * np.log((scale * self.eigenvalues - scale * z) / scale).sum()
         return complex(total.real, total.imag % np.pi if self.has_phase else 0)

@@ -30,7 +30,7 @@ def test_every_fit_bounds_its_residual_and_the_last_has_nine_digits(name):
     distances = np.abs(x[:, None] - candidates[indices])
     logarithms = np.log(distances / distances[:, :1])
     for fit in fits:
-        values = fit.constant + logarithms[:, : len(fit.weights)] @ fit.weights
+        values = logarithms[:, : len(fit.weights)] @ fit.weights
         assert EIGENVALUES * np.abs(values - r(x)).max() <= fit.error
         assert abs(fit.weights.sum()) <= 1e-14 * np.abs(fit.weights).sum()
     assert (candidates.imag > 0).all()

@@ -46,8 +46,10 @@ def calls():
     G = laplace_inverse(square(12))
     sum_of_cycles = G @ G + G @ G @ G
 
+    heat = ft.OperatorFunction(stiffness(V), lambda x: np.exp(-x / 10))
+
     def density(**options):
-        return ft.density_of_states(V, **sweep, **options).estimates[-1]
+        return ft.density_of_states(V, **sweep | options).estimates[-1]
 
     return {
         "hutchinson": lambda **o: ft.trace(F, method="hutchinson", rtol=0.15, **o),
@@ -56,6 +58,8 @@ def calls():
         "auto": lambda **o: ft.trace(F, rtol=1e-7, **o),
         "block determinants": lambda **o: ft.trace(sum_of_cycles, rtol=1e-7, **o),
         "determinants": density,
+        "fitted determinants": lambda **o: density(energies=np.linspace(10, 20, 30), **o),
+        "function": lambda **o: ft.trace(heat, **o),
         "shared poles": lambda **o: density(method="hutchinson", rtol=0.12, **o),
         "each energy": lambda **o: density(method="nystrom++", products=20, **o),
         "study": lambda **o: ft.convergence_study(
@@ -77,7 +81,7 @@ NAMES = [
 ]
 
 
-@pytest.mark.parametrize("name", [*NAMES, "study", "multilevel"])
+@pytest.mark.parametrize("name", [*NAMES, "fitted determinants", "function", "study", "multilevel"])
 def test_resuming_gives_the_uninterrupted_answer(name, tmp_path, monkeypatch):
     call = calls()[name]
     found, attempts = interrupted(lambda: call(seed=1, checkpoint=tmp_path / "run.h5"), monkeypatch)

@@ -84,6 +84,7 @@ def test_groups_change_no_result():
         for method in ("exact", "hutchinson", "xtrace"):
             sweep = {"sigma": 8, "order": 2, "products": 13, "method": method}
             yield ft.density_of_states(V, energies, **sweep, **options).estimates[3]
+        yield ft.density_of_states(V, np.linspace(10, 30, 40), sigma=8, **options).estimates[3]
         yield ft.convergence_study(squared, meshes, products=13, **options).estimates[-1]
         yield ft.multilevel_trace(squared, meshes, rtol=1e-2, **options)
 
@@ -103,6 +104,7 @@ def test_copies_of_the_factor_change_no_result():
         values.append(ft.trace(G @ G, method="exact").value)
         sweep = {"sigma": 8, "order": 2, "solver_parameters": parameters}
         values += list(ft.density_of_states(V, [10, 20, 30], **sweep).values)
+        values += list(ft.density_of_states(V, np.linspace(10, 30, 40), **sweep).values)
         return values, G._solvers._solvers[0].copies
 
     expected, copies = results({"pc_redundant_number": 1})

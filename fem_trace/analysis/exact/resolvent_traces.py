@@ -82,39 +82,43 @@ def trace_of_filter(link: Filter, job: Job) -> Estimate:
 def trace_of_function(
     link: Approximant, tolerance: Callable[[complex], float], job: Job
 ) -> Estimate:
-    """Return tr f(L) from the rational approximation of f, aiming at `tolerance(value)`."""
-    r, pencil = link.approximation, link.origin.pencil()
+    """Return tr f(L) from the rational approximation r of f, aiming at `tolerance(value)`."""
+    r, interval, pencil = link.approximation, link.interval, link.origin.pencil()
     if not len(r.poles):
         return Estimate(0.0, 0.0)
-    eigenvalues = pencil.unknowns - pencil.comm.allreduce(len(pencil.constrained))
-    link.origin.release()
+    count = pencil.unknowns - pencil.comm.allreduce(len(pencil.constrained))  # Of eigenvalues.
+    link.origin.release()  # This frees the factorizations that products with f(L) have left.
     determinant = Determinant.of(pencil, above_axis=True)
     job = job.part(f"poles {zlib.crc32(r.poles.data)}").with_copies(determinant.comms)
-    candidates = candidate_nodes(r, link.interval)
-    noises = _noises_at(candidates, link.interval, eigenvalues, determinant, job.part("noise"))
+    candidates = candidate_nodes(r, interval)
+    noises = _noises_at(candidates, interval, count, determinant, job.part("noise"))
     # One rank chooses the nodes, so that rounding cannot make the ranks disagree.
-    world, problem = job.comms.world, (r, link.interval, eigenvalues, candidates, noises)
+    world = job.comms.world
     with collective_errors(world):
-        chosen = greedy_fits(*problem) if world.rank == 0 else None
+        chosen = greedy_fits(r, interval, count, candidates, noises) if world.rank == 0 else None
     indices, fits = world.bcast(chosen)
     nodes, job = candidates[indices], job.part(f"nodes {zlib.crc32(indices.data)}")
 
     def logarithm(z: complex) -> float:
-        """Return log |det(A − zM)|, without the null space that is projected out."""
-        return determinant.whole_logarithm(z).real - link.interval.hidden * np.log(abs(z))
+        """Return log |det(A − zM)|, without a null space that is projected out."""
+        return determinant.absolute_logarithm(z).real - interval.hidden * np.log(abs(z))
+
+    def aim(value: complex) -> float:
+        """Return the error to aim at. A fit far better than r itself would gain nothing."""
+        return max(tolerance(value), count * r.error / 4)
 
     # Start from the largest that the trace can be, and go on until a fit suits its own value.
-    state, size = job.load() or {}, eigenvalues * r.size
+    state, largest = job.load() or {}, count * r.size
     for fit in fits:
-        if fit.error > max(tolerance(size), eigenvalues * r.error / 4) and fit is not fits[-1]:
+        if fit.error > aim(largest) and fit is not fits[-1]:
             continue
         logarithms = at_nodes(logarithm, nodes[: len(fit.weights)], state, job)
-        value = complex(eigenvalues * fit.constant + fit.weights @ (logarithms - logarithms[0]))
+        value = complex(fit.weights @ (logarithms - logarithms[0]))
         error = fit.error + np.finfo(float).eps * np.abs(fit.weights) @ np.abs(logarithms)
-        size = abs(value) + error
-        if error <= max(tolerance(value), eigenvalues * r.error / 4):
+        if error <= aim(value):
             break
-    return Estimate(value, float(error + eigenvalues * r.error))
+        largest = abs(value) + error
+    return Estimate(value, float(error + count * r.error))
 
 
 def _noises_at(

@@ -1,16 +1,18 @@
-"""The traces of a rational filter at many energies, from one log-determinant at each node.
+"""The traces of a spectral filter at many energies, from one log-determinant at each node.
 
-For eigenvalues λ, log det(A − zM) is Σ log(λ − z) plus a constant. So a difference of
-log-determinants between nearby nodes z is the trace of a known function of λ. This module fits
-the filter by such functions, and the same combination of the differences is the filter's trace.
+The filter is the rational kernel of rational/kernel.py, centred on an energy. For eigenvalues λ,
+log det(A − zM) is Σ log(λ − z) plus a constant. So a difference of log-determinants between nearby
+nodes z is the trace of a known function of λ. This module fits the filter by such functions, and
+the same combination of the differences is the filter's trace.
 
 The error has a bound that assumes nothing about where the eigenvalues lie on the real axis. Some
 of the functions are positive, and a sum of those is an envelope whose trace is known. If the fit's
 residual is nowhere more than ε times the envelope, the error is at most ε times that trace.
 
-Lengths are in units of the filter's width σ. Most nodes lie on the line Im z = 1. The modulus of
-the determinant on that line cannot show a uniform density of eigenvalues. Its phase does. Where
-there is no phase, as on a real build, a few nodes above the line take its place.
+Lengths are in units of the filter's width σ. Most nodes lie on the line Im z = 1. Above a uniform
+density of eigenvalues, the determinant's modulus is constant along that line, so it cannot measure
+that density. The determinant's phase can. If PETSc's scalars are real there is no phase, and a few
+nodes above the line take its place.
 """
 
 from __future__ import annotations
@@ -24,15 +26,23 @@ from scipy.linalg import qr, solve_triangular
 from fem_trace.core.quasimatrix import Array
 from fem_trace.numerics.rational.kernel import rational_kernel
 
-# The spacing of the first nodes on the line, with the phase and without. It gives three digits.
-# These are binary fractions, so that a node that two rules choose is exactly the same number.
-_SPACING = {True: 17 / 32, False: 9 / 32}
-# How far the first nodes reach beyond the energies, with the phase and without.
-_MARGIN = {True: 1.0, False: 2.2}
-# A fit is least accurate near the ends of the line, so this many steps there are halved.
-_HALVED_END_STEPS = {True: 3, False: 0}
+
+class _Layout(NamedTuple):
+    """Where the first nodes lie on the line. These values were tuned to give three digits.
+
+    The `spacing` is a binary fraction, so that a node that two rules choose is the same number.
+    The nodes reach a `margin` beyond the energies. A fit is least accurate near the ends of the
+    line, so `halved_steps` there get a node in their middle.
+    """
+
+    spacing: float
+    margin: float
+    halved_steps: int
+
+
+_WITH_PHASE, _WITHOUT_PHASE = _Layout(17 / 32, 1.0, 3), _Layout(9 / 32, 2.2, 0)
 # For each refinement: how often the spacing is halved, and within what distance of an energy.
-REFINEMENTS = ((1, 1.0), (1, 4.9), (2, 6.9))
+REFINEMENTS = ((1, 1.0), (1, 5.0), (2, 7.0))
 # Without the phase, every seventh node on the line has another above it, at this height.
 _UPPER_STRIDE, _UPPER_HEIGHT = 7, 1.5
 # One fit serves the energies within this length, up to this many of them.
@@ -43,42 +53,45 @@ _FILTER_REACH, _PHASE_REACH = 16.0, 6.0
 _GRID_SPACING, _BETWEEN_SAMPLES = 1 / 16, 1.25
 # The samples go on to both sides in growing steps, until the residual has its limiting form.
 _GRID_TAIL = _GRID_SPACING * np.cumsum(1.15 ** np.arange(75))
-# A phase is known modulo π, so a prediction within π/2 identifies it. This leaves a margin.
+# Pivoting may flip a determinant's sign, so its phase is known modulo π. A prediction within π/2
+# identifies it, and this leaves a margin.
 _PHASE_TOLERANCE = 1.2
 
 
 def first_nodes(span: float, unknowns: int, has_phase: bool) -> Array:
     """Return the nodes that give about three digits at the energies from 0 to `span`."""
-    spacing, margin, halved = _SPACING[has_phase], _MARGIN[has_phase], _HALVED_END_STEPS[has_phase]
-    places = np.arange(-math.ceil(margin / spacing), math.ceil((span + margin) / spacing) + 1)
-    middles = np.union1d(places[:halved] + 0.5, places[::-1][:halved] - 0.5)
-    nodes = np.append(_nodes_at(places, spacing, has_phase), spacing * middles + 1j)
+    spacing, margin, halved = _WITH_PHASE if has_phase else _WITHOUT_PHASE
+    multiples = np.arange(-math.ceil(margin / spacing), math.ceil((span + margin) / spacing) + 1)
+    middles = np.union1d(multiples[:halved] + 0.5, multiples[::-1][:halved] - 0.5)
+    nodes = np.append(_nodes_at(multiples, spacing, has_phase), spacing * middles + 1j)
     if not has_phase:
         return nodes
-    # Unwrapping starts with a step from the node i that is too short to change the phase by 1.
-    return np.append(nodes, 1j + 2.0 ** -math.ceil(math.log2(unknowns + 16)))
+    # Unwrapping starts at Re z = 0, with a step that is shorter than any other. Each eigenvalue
+    # changes the phase by at most the step's length, so all together change it by less than 1.
+    return np.append(nodes, 1j + 2.0 ** -math.ceil(math.log2(max(unknowns, 32))))
 
 
 def finer_nodes(energies: Array, halvings: int, margin: float, has_phase: bool) -> Array:
     """Return the nodes of one of the `REFINEMENTS` around some increasing energies."""
-    spacing = _SPACING[has_phase] / 2**halvings
+    spacing = (_WITH_PHASE if has_phase else _WITHOUT_PHASE).spacing / 2**halvings
     first, last = (energies[0] - margin) / spacing, (energies[-1] + margin) / spacing
-    places = np.arange(math.ceil(first), math.floor(last) + 1)
-    before, after = (np.searchsorted(energies, spacing * places + d) for d in (-margin, margin))
-    return _nodes_at(places[before < after], spacing, has_phase)
+    multiples = np.arange(math.ceil(first), math.floor(last) + 1)
+    before, after = (np.searchsorted(energies, spacing * multiples + d) for d in (-margin, margin))
+    return _nodes_at(multiples[before < after], spacing, has_phase)
 
 
-def _nodes_at(places: Array, spacing: float, has_phase: bool) -> Array:
-    """Return the nodes at whole multiples of a spacing, and any that belong above them."""
-    upper = places[:0] if has_phase else places[places % _UPPER_STRIDE == 0]
-    return np.concatenate([spacing * places + 1j, spacing * upper + 1j * _UPPER_HEIGHT])
+def _nodes_at(multiples: Array, spacing: float, has_phase: bool) -> Array:
+    """Return the nodes at these multiples of a spacing, and any that belong above them."""
+    upper = multiples[:0] if has_phase else multiples[multiples % _UPPER_STRIDE == 0]
+    return np.concatenate([spacing * multiples + 1j, spacing * upper + 1j * _UPPER_HEIGHT])
 
 
 def densest_node(nodes: Array, logarithms: Array) -> complex:
     """Return the node where the log-modulus curves upwards most, as it does above eigenvalues."""
     places, first = np.unique(nodes[nodes.imag == 1].real, return_index=True)
     slopes = np.diff(logarithms[nodes.imag == 1][first].real) / np.diff(places)
-    return complex(places[1 + np.diff(slopes).argmax()], 1)
+    curvatures = np.diff(slopes) / (places[2:] - places[:-2])
+    return complex(places[1 + curvatures.argmax()], 1)
 
 
 class _Basis(NamedTuple):
@@ -93,7 +106,7 @@ class _Basis(NamedTuple):
     traces : array
         The trace of each function.
     noises : array
-        How much the rounding error of each modulus or phase (by rows) can change each trace.
+        Entry (i, j) bounds how much rounding in datum i, a modulus or a phase, changes trace j.
     envelope : array
         The coefficients of a combination that is positive for every λ.
     """
@@ -147,7 +160,8 @@ class FilterFit:
         """Find the multiples of π in the phase's changes, outwards from the short step at 0.
 
         Each change is predicted from the moduli and the changes before it. Where the prediction is
-        too uncertain, the next steps are to be halved: more of them the further it has come.
+        too uncertain, the middles of the next steps become `missing`. Their number grows with the
+        steps that are done, so that a dense spectrum takes few rounds.
         """
         start = int(np.searchsorted(self._places, 0))
         self._phase_changes[start] = math.remainder(wrapped[start], math.pi)
@@ -175,7 +189,7 @@ class FilterFit:
         below = self._below[has_upper] - first
 
         def differences(moduli: Array, phases: Array, upward: Array) -> Array:
-            """Return second differences of the moduli, and then the two positive functions."""
+            """Return second differences of the moduli, and then the functions that are positive."""
             slopes = -(phases / lengths)[..., has_phase]
             return np.concatenate([np.diff(moduli / lengths), slopes, upward], axis=-1)
 
@@ -188,6 +202,7 @@ class FilterFit:
         units = self._noise * np.eye(2 * len(places) + len(below))
         moduli, phases, upper = np.split(units, [len(places), 2 * len(places)], axis=1)
         peaks = np.concatenate([(places[:-1] + lengths / 2)[has_phase], places[below]])
+        # The envelope is a sum of the positive functions, with most weight near the centre.
         return _Basis(
             grid,
             differences(along.real, along.imag, upward),

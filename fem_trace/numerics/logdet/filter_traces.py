@@ -6,6 +6,7 @@ each of their poles, and so do energies whose tolerance the fit cannot meet.
 """
 
 import math
+import zlib
 from collections.abc import Callable
 from typing import Protocol
 
@@ -22,15 +23,17 @@ from fem_trace.numerics.rational.kernel import SharedPoles
 EXACT_RTOL = 1e-7
 # The numbers of points on a contour to try in turn. Each point costs a factorization.
 _CONTOUR_POINTS = (3, 4, 6, 8, 12)
+# Unwrapping may multiply the nodes by this much. Halving their spacing once usually suffices.
+_MOST_GROWTH = 8
 
 
 class ComplexLogDeterminant(LogDeterminant, Protocol):
-    """A `LogDeterminant` that can also give its constant, and its phase if it `has_phase`."""
+    """A `LogDeterminant` that can also give absolute values, with a phase if it `has_phase`."""
 
     has_phase: bool
 
-    def whole_logarithm(self, z: complex) -> complex:
-        """Return log det(A − zM), with the phase modulo π."""
+    def absolute_logarithm(self, z: complex) -> complex:
+        """Return log det(A − zM), with no constant taken off, and with the phase modulo π."""
 
 
 def reference_sizes(values: Array) -> Array:
@@ -51,22 +54,31 @@ def filter_traces(
 
     `tolerance` maps `reference_sizes` to the errors wanted. They are met unless rounding forbids.
     """
-    values, errors = np.zeros(len(energies)), np.full(len(energies), np.inf)
-    has_started_contours = monitor.part("pilot").load() is not None
-    if _are_close(energies, sigma, order, determinant.has_phase) and not has_started_contours:
-        fit = _FittedSweep(energies, sigma, determinant, unknowns, monitor)
-        values, errors = fit.traces(order, tolerance)
-        if (errors <= tolerance(reference_sizes(values))).all():
-            return values, errors
-    poles = SharedPoles(energies, sigma, order)
-    others, other_errors = _by_contours(poles, determinant, unknowns, tolerance, monitor)
-    return np.where(errors < other_errors, values, others), np.minimum(errors, other_errors)
+    # A checkpoint that holds a pilot, which only contours take, goes on with contours.
+    has_pilot = monitor.part("pilot").load() is not None
+    if has_pilot or not _fit_is_cheaper(energies, sigma, order, determinant.has_phase):
+        poles = SharedPoles(energies, sigma, order)
+        return _by_contours(poles, determinant, unknowns, tolerance, monitor)
+    sweep = _FittedSweep(energies, sigma, determinant, unknowns, monitor)
+    values, errors = sweep.traces(order, tolerance)
+    sizes = reference_sizes(values)
+    if len(missed := np.flatnonzero(errors > tolerance(sizes))):
+        others, other_errors = _by_contours(
+            SharedPoles(energies[missed], sigma, order),
+            determinant,
+            unknowns,
+            lambda own: tolerance(np.maximum(own, sizes.min())),
+            monitor.part(f"missed {zlib.crc32(missed.data)}"),
+        )
+        better = other_errors < errors[missed]
+        values[missed[better]], errors[missed[better]] = others[better], other_errors[better]
+    return values, errors
 
 
-def _are_close(energies: Array, sigma: float, order: int, has_phase: bool) -> bool:
-    """Tell whether a fit, with its first nodes doubled, takes fewer determinants than contours."""
+def _fit_is_cheaper(energies: Array, sigma: float, order: int, has_phase: bool) -> bool:
+    """Tell whether a fit, with half as many nodes again as it starts with, beats contours."""
     span, contours = (energies[-1] - energies[0]) / sigma, 3 * order * len(energies)
-    return 0 < span < contours and 2 * len(filter_fit.first_nodes(span, 1, has_phase)) < contours
+    return 0 < span < contours and 1.5 * len(filter_fit.first_nodes(span, 1, has_phase)) < contours
 
 
 class _FittedSweep:
@@ -96,8 +108,10 @@ class _FittedSweep:
         nodes = filter_fit.first_nodes(energies[-1], self._unknowns, has_phase)
         refinements = iter(filter_fit.REFINEMENTS)
         while (fit := self._fit_with(nodes)) is not None:
-            values, errors = (found / self._sigma for found in fit.traces(energies, order))
-            missed = ~(errors <= tolerance(reference_sizes(values)))
+            new, new_errors = (found / self._sigma for found in fit.traces(energies, order))
+            better = new_errors < errors
+            values[better], errors[better] = new[better], new_errors[better]
+            missed = errors > tolerance(reference_sizes(values))
             if not missed.any() or (refinement := next(refinements, None)) is None:
                 break
             nodes = filter_fit.finer_nodes(energies[missed], *refinement, has_phase)
@@ -106,11 +120,13 @@ class _FittedSweep:
     def _fit_with(self, nodes: Array) -> filter_fit.FilterFit | None:
         """Add the nodes and those that unwrap the phase. Return None if that takes too many."""
         state = self._state
-        most = 8 * (len(state["nodes"]) + len(nodes))
+        most = _MOST_GROWTH * (len(state["nodes"]) + len(nodes))
         while len(state["nodes"]) <= most:
             state["nodes"] = np.append(state["nodes"], nodes[~np.isin(nodes, state["nodes"])])
             shifts = self._origin + self._sigma * state["nodes"]
-            logarithms = at_nodes(self._determinant.whole_logarithm, shifts, state, self._monitor)
+            logarithms = at_nodes(
+                self._determinant.absolute_logarithm, shifts, state, self._monitor
+            )
             fit = filter_fit.FilterFit(state["nodes"], logarithms, self._noise(logarithms))
             if not len(nodes := fit.missing):
                 return fit
@@ -162,7 +178,7 @@ def _by_contours(
     size, noise = _pilot(poles, log_determinant, unknowns, monitor)
     typical_tolerance = float(tolerance(np.array([size / np.pi]))[0])
     poles.refine(typical_tolerance / size)
-    gain = np.abs(poles.residues).sum() / np.pi
+    gain = np.abs(poles.residues).sum() / np.pi  # From a resolvent's error to the filter's.
     for points in _CONTOUR_POINTS:
         rule = ContourRule.best(0, points, poles.sigma, size, noise)
         # A rule is worth trying if it leaves 90 % of the tolerance for interpolation.
@@ -173,7 +189,7 @@ def _by_contours(
         state, traces = part.load() or {}, np.zeros(0)
         while len(traces) < len(poles.nodes):
             rules = [rule._replace(z=node) for node in poles.nodes]
-            traces = at_nodes(lambda own: own.resolvent_trace(log_determinant), rules, state, part)
+            traces = at_nodes(lambda at: at.resolvent_trace(log_determinant), rules, state, part)
             weights = poles.weights() / np.pi
             values = (weights @ traces).imag
             quadrature = np.abs(weights) @ rule.error(poles.sigma, np.abs(traces.imag), noise)

@@ -59,7 +59,8 @@ class BlockSolver:
         # Steps that invert a mass matrix may come before the first solve, whose row takes the load.
         assert isinstance(first, Solve)
         row = [step.solver for step in steps].index(first.solver())
-        self._load_rows, self._result_rows = pencil.rows_of(row), pencil.rows_of(len(steps) - 1)
+        self._load_rows = pencil.local_rows(row)
+        self._result_rows = pencil.local_rows(len(steps) - 1)
         self._constrained = steps[row].solver.pencil.constrained
         scale = -number.real / shift**2 / np.prod(pencil.couplings(z)[row + 1 :])
         self._after = Chain(scale if scale.imag else scale.real, links[: solves[0]])  # X
