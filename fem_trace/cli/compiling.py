@@ -7,9 +7,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from firedrake import parameters
-from pyop2 import op2
 from tqdm import tqdm
+
+from fem_trace.spaces.layout import compiler_logger
 
 _NOTICE = "fem-trace: compiling Firedrake's kernels, which later runs will reuse"
 
@@ -20,15 +20,12 @@ def notice_of_compiling() -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    # Firedrake's first mesh would initialize PyOP2, and so undo the level that is set below.
-    if not op2.initialised():
-        op2.init(**parameters["pyop2_options"])
-    logger = logging.getLogger("pyop2")
+    logger = compiler_logger()
     own_level, shown_level = logger.level, logger.getEffectiveLevel()
     has_printed = False
 
     def watch(record: logging.LogRecord) -> bool:
-        """Look for PyOP2's message, and pass on only the records that were to be shown anyway."""
+        """Look for the compiler's message, and pass on only what was to be shown anyway."""
         nonlocal has_printed
         if not has_printed and "Compiling" in record.getMessage():
             tqdm.write(_NOTICE, file=sys.stderr)  # This keeps a progress bar intact.

@@ -5,8 +5,10 @@ This is the only module that uses PyOP2 and its sets, which Firedrake is replaci
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
+from firedrake import parameters
 from firedrake.functionspaceimpl import WithGeometry
 from pyop2 import op2
 
@@ -50,3 +52,13 @@ def storage_of(dat: Any) -> tuple[Any, tuple[int, ...] | None]:
     if is_component(dat):
         return dat._parent, tuple(dat.index)  # noqa: SLF001 (PyOP2 has no public name for it)
     return dat, None
+
+
+def compiler_logger() -> logging.Logger:
+    """Return the logger that reports each compilation of a kernel, at the level INFO.
+
+    PyOP2 is initialized here, or Firedrake's first mesh would do that and reset the logger's level.
+    """
+    if not op2.initialised():
+        op2.init(**parameters["pyop2_options"])
+    return logging.getLogger("pyop2")
