@@ -44,7 +44,8 @@ def event_time(*names):
     return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in names)
 
 
-def _forms(V, equation="wave"):
+def forms(V, equation="wave"):
+    """Return the peers' form, its boundary condition, the source's mass form and a prefactor."""
     u, v, omega = TrialFunction(V), TestFunction(V), Constant(np.pi)
     unit, sign = (1j, -1) if equation == "wave" else (1, 1)
     sx, sy = (
@@ -60,7 +61,7 @@ def _forms(V, equation="wave"):
 
 def over_variational_solver(V):
     """One reused LinearVariationalSolver. The form is symmetric, so it serves the adjoint too."""
-    a, bc, _, scale = _forms(V)
+    a, bc, _, scale = forms(V)
     f, u = Function(V), Function(V)
     load = inner(f, TestFunction(V)) * dx(1)
     problem = LinearVariationalProblem(a, load, u, bcs=bc, constant_jacobian=True)
@@ -79,7 +80,7 @@ def over_variational_solver(V):
 
 def over_splu(V, equation="wave"):
     """SciPy's splu on blocks, restricted to the source's unknowns."""
-    a, bc, mass, scale = _forms(V, equation)
+    a, bc, mass, scale = forms(V, equation)
     A, M = (
         sparse.csr_array(matrix.petscmat.getValuesCSR()[::-1])
         for matrix in (assemble(a, bcs=bc), assemble(mass))
@@ -102,6 +103,12 @@ def over_splu(V, equation="wave"):
             return self._matmat(x[:, None])[:, 0]
 
     return Operator(dtype=np.dtype(float), shape=(len(inside),) * 2)
+
+
+def dense(operator):
+    """Return the matrix of a PyLops operator."""
+    units = np.eye(operator.shape[0])
+    return np.hstack([operator.matmat(block) for block in np.array_split(units, 20, 1)])
 
 
 def hutchpp(operator, products, seed):

@@ -22,13 +22,10 @@ SIZES = {SIZE_64K: 3} | ({SIZE_64K / 10**0.5: 1} if "large" in sys.argv else {})
 
 def products_needed(equation):
     """From the RMS error of Hutch++ on the peer's own matrix, continued as a power law."""
-    peer = over_splu(space(0.6), equation)
-    matrix = np.hstack(
-        [peer.matmat(units) for units in np.array_split(np.eye(peer.shape[0]), 20, 1)]
-    )
-    dense, errors = pylops.MatrixMult(matrix), []
+    matrix = dense(over_splu(space(0.6), equation))
+    operator, errors = pylops.MatrixMult(matrix), []
     for budget in BUDGETS:
-        values = np.array([hutchpp(dense, budget, seed) for seed in range(SEEDS)])
+        values = np.array([hutchpp(operator, budget, seed) for seed in range(SEEDS)])
         errors.append(np.sqrt(np.mean((values / np.trace(matrix) - 1) ** 2)))
     x, y = -np.log(errors), np.log(BUDGETS)
     slope = np.polyfit(x[-3:], y[-3:], 1)[0]
