@@ -20,9 +20,9 @@ from benchmarks.mesh_error.limits import disk_intensity
 
 SQUARE = Path(__file__).with_name("square.geo")
 TOLERANCES, REPEATS, SEEDS = (1e-3, 1e-5), 3, 12
-DEGREES, SIZES = (2, 3, 4, 5, 6), (4, 2.8, 2, 1.4, 1, 0.7)
+DEGREES, SIZES = (2, 3, 4, 5, 6, 8), (4, 2.8, 2, 1.4, 1, 0.7, 0.5)
 BUDGETS = (12 * 2 ** np.arange(0, 6.5, 0.5)).astype(int)
-MOST_UNKNOWNS = 75_000
+MOST_UNKNOWNS = 160_000
 
 
 def space(geo, degree, size, refine=0):
@@ -78,6 +78,7 @@ def best_settings(geo, truth):
                 products = min([*enough, operator.shape[0]])
                 seconds = meshing + set_up + each * products
                 candidates[tolerance].append((seconds, degree, size, products))
+    assert all(candidates.values()), "The peer needs finer meshes: raise MOST_UNKNOWNS."
     return {tolerance: min(found)[1:] for tolerance, found in candidates.items()}
 
 
