@@ -1,6 +1,6 @@
 """The time from a .geo file to the PDE's mean field intensity in a disk and in a square.
 
-It takes about 8 minutes. fem_trace meshes the file as it stands, starts from P2, and gets
+It takes about 15 minutes. fem_trace meshes the file as it stands, starts from P2, and gets
 `adapt=True`. The peer is PyLops' Hutch++ over splu, with all cells of the file scaled by one
 factor, and curved for the disk. The peer is told the true value, and with hindsight gets the
 degree, the factor and the products that reach the tolerance soonest as an RMS error. So it pays for
