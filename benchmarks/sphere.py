@@ -36,6 +36,6 @@ def report(name, allowed, V, found, seconds):
 
 timed(SECTION, 3, 1e-2, axisymmetric=True)
 round_device = report("Axisymmetric", 1e-5, *timed(SECTION, 3, 1e-5, axisymmetric=True))
-timed(SOLID, 2, 1e-1, size_factor=1.4)
+timed(SOLID, 2, 1e-1, size_factor=1.5)
 solid = report("3D", 3e-3, *timed(SOLID, 2, 1e-3))
 PETSc.Sys.Print(f"The half-plane takes {round_device / solid:.2f} of the time of 3D.")
