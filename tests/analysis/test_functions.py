@@ -263,6 +263,13 @@ def test_powers_of_a_form(cells):
         assert_covers(ft.trace(F), np.sum(values**power), 1e-6)
 
 
+def test_a_space_with_no_unknown_off_its_walls():
+    V = square(1, 1)
+    with pytest.warns(ft.TraceWarning, match="exactly zero"):
+        found = ft.trace(ft.OperatorFunction(stiffness(V), heat, walls(V)), method="exact")
+    assert found.value == 0
+
+
 def test_a_function_near_underflow():
     V = square(4)
     a = stiffness(V) + inner(TrialFunction(V), TestFunction(V)) * dx

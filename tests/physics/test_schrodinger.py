@@ -138,6 +138,16 @@ def test_result_prints_plots_and_saves(box, tmp_path):
     assert ft.load(tmp_path / "dos.json").to_dict() == found.to_dict()
 
 
+@pytest.mark.parametrize(("cells", "lowest"), [(1, 10.0), (4, -1e9), (4, 1e10)])
+def test_a_density_that_is_zero_to_rounding(cells, lowest):
+    """One cell has no unknown off its walls. On four, the eigenvalues add less than 1e-16."""
+    V, energies = square(cells, 1), lowest + np.linspace(0, 50, 50 if cells > 1 else 1)
+    with pytest.warns(ft.TraceWarning) as caught:
+        found = ft.density_of_states(V, energies, sigma=2, order=2, bcs=walls(V))
+    assert any("give atol=" in str(warning.message) for warning in caught)
+    assert (np.abs(found.values) <= 2 * found.stderr).all() and found.stderr.max() < 1e-11
+
+
 def test_unresolved_energies_warn(box):
     with pytest.warns(ft.TraceWarning, match="cannot resolve energies"):
         ft.density_of_states(box[0], [1, 30], sigma=0.5)

@@ -84,9 +84,9 @@ def trace_of_function(
 ) -> Estimate:
     """Return tr f(L) from the rational approximation r of f, aiming at `tolerance(value)`."""
     r, interval, pencil = link.approximation, link.interval, link.origin.pencil()
-    if not len(r.poles):
-        return Estimate(0.0, 0.0)
     count = pencil.unknowns - pencil.comm.allreduce(len(pencil.constrained))  # Of eigenvalues.
+    if not len(r.poles) or not count:
+        return Estimate(0.0, 0.0)
     link.origin.release()  # This frees the factorizations that products with f(L) have left.
     determinant = Determinant.of(pencil, above_axis=True)
     job = job.part(f"poles {zlib.crc32(r.poles.data)}").with_copies(determinant.comms)

@@ -176,6 +176,7 @@ def _by_contours(
     """
     poles.refine(math.inf)  # Choose the first pole.
     size, noise = _pilot(poles, log_determinant, unknowns, monitor)
+    size = size or noise / poles.sigma  # With no eigenvalue in reach, the pilot can be exactly 0.
     typical_tolerance = float(tolerance(np.array([size / np.pi]))[0])
     poles.refine(typical_tolerance / size)
     gain = np.abs(poles.residues).sum() / np.pi  # From a resolvent's error to the filter's.
@@ -192,9 +193,11 @@ def _by_contours(
             traces = at_nodes(lambda at: at.resolvent_trace(log_determinant), rules, state, part)
             weights = poles.weights() / np.pi
             values = (weights @ traces).imag
-            quadrature = np.abs(weights) @ rule.error(poles.sigma, np.abs(traces.imag), noise)
+            node_errors = rule.error(poles.sigma, np.abs(traces.imag), noise)
+            quadrature = np.abs(weights) @ node_errors
             wanted = tolerance(reference_sizes(values))
-            amplification = poles.amplification(unknowns, traces) / np.pi
+            # Far from the spectrum, rounding can hide the imaginary parts, so add their errors.
+            amplification = poles.amplification(unknowns, np.abs(traces.imag) + node_errors) / np.pi
             # Interpolation gets what the contours leave of the tolerance, or 1/4 of their error.
             poles.refine(np.maximum(0.9 * wanted - quadrature, quadrature / 4) / amplification)
             errors = quadrature + amplification * poles.interpolation_error

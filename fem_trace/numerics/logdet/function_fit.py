@@ -25,7 +25,7 @@ from fem_trace.numerics.rational.approximation import Approximation, SpectralInt
 # and the number of points. The points are turned by a quarter of a step, so that around a real pole
 # none is real, and none is the mirror image of another.
 _CIRCLES = ((0.2, 8), (0.6, 12))
-# The residual is sampled at this share of the distance to the neacolumns candidate, and between the
+# The residual is sampled at this share of the distance to the nearest candidate, and between the
 # samples may be larger by this factor. The fit sees only every third sample.
 _GRID_SPACING, _BETWEEN_SAMPLES, _STRIDE = 0.04, 1.25, 3
 # The choice of nodes ends when this many more have not lowered the error by a tenth.

@@ -125,7 +125,8 @@ class SampledFilterTraces(StagedSampling):
                 forms = (weights @ piece).reshape(size, size)
                 sums += moments((forms - forms.conj().T) / 2j, resolvent.is_complex)
         floor = np.abs(self._weights) @ np.abs(traces * results[:, -1])
-        floor += poles.interpolation_error * poles.amplification(resolvent.unknowns, traces) / np.pi
+        amplification = poles.amplification(resolvent.unknowns, traces.imag) / np.pi
+        floor += amplification * poles.interpolation_error
         state["floor"] = np.maximum(state["floor"], floor)
         state.update({"round": np.array([indices.stop] * 2), "at nodes": np.zeros(0)})
         self._monitor.save(state)

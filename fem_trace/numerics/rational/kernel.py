@@ -59,12 +59,13 @@ class SharedPoles:
             self._blaschke *= offsets / (self.poles - node.conjugate())
             self.nodes.append(node)
 
-    def amplification(self, unknowns: float, traces: Array) -> float:
-        """Bound a trace's error per unit of `interpolation_error`, from the `traces` at the nodes.
+    def amplification(self, unknowns: float, sizes: Array) -> float:
+        """Bound a trace's error per unit of `interpolation_error`.
 
-        By Cauchy–Schwarz, Σ 1/|λ − z| over n eigenvalues is at most √(n · Im tr (L − z)⁻¹ / σ).
+        `sizes` are Im tr (L − z)⁻¹ at the nodes z, or bounds on them. By Cauchy–Schwarz,
+        Σ 1/|λ − z| over n eigenvalues is at most √(n · Im tr (L − z)⁻¹ / σ).
         """
-        return float(np.sqrt(unknowns * np.abs(traces.imag).max() / self.sigma))
+        return float(np.sqrt(unknowns * np.abs(sizes).max() / self.sigma))
 
     def weights(self) -> Array:
         """Return w, by energy and node, with Σ_j r_j (L − z_ej)⁻¹ ≈ Σ_m w_em (L − node_m)⁻¹."""
